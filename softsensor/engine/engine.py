@@ -285,20 +285,28 @@ class Engine:
         frame = self._frames[self._frames.open - 1].tolist()
         return {name: frame[screen.column] for name, screen in self._screens.items()}
 
+    @property
+    def has_just_started(self) -> bool:
+        """Whether the observer began from its first guess on the last tick, as it does with each batch."""
+        event = self._history.events.get(self._frames.open - 1)
+        return event is not None and event.start is not None
+
     def innovations(self) -> dict[str, Innovation]:
-        """The last tick's online readings beside their predictions. It costs one more step of the observer."""
-        if (blind := self._history.blind_step()) is None:
+        """The last tick's online readings, or NaN, beside their predictions. It costs one more step of the observer.
+
+        While a fault is allowed for, a prediction is what a sound instrument would have read.
+        """
+        if not self.model.online or (blind := self._history.blind_step()) is None:
             return {}
-        state, frame = blind
-        readings = frame[self._observer.inputs :].tolist()
-        expected, variance = (array.tolist() for array in self._observer.predict(state, frame))
-        return {
-            measurement.name: Innovation(reading, predicted, math.sqrt(spread + measurement.sd(reading) ** 2))
-            for measurement, reading, predicted, spread in zip(
-                self.model.measurements, readings, expected, variance, strict=True
-            )
-            if not math.isnan(reading)
-        }
+        observer, state, frame = blind
+        readings, innovations = self.frame(), {}
+        expected, variance = (array.tolist() for array in observer.predict(state, frame))
+        for i in self.model.online:
+            sensor = self.model.measurements[i]
+            reading = readings[sensor.name]
+            noise = sensor.sd(expected[i] if math.isnan(reading) else reading)
+            innovations[sensor.name] = Innovation(reading, expected[i], math.hypot(abs(variance[i]) ** 0.5, noise))
+        return innovations
 
     def checkpoint(self) -> bytes:
         """All that this engine remembers. One restored from it goes on exactly as this one would."""

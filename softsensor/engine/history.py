@@ -13,7 +13,7 @@ from softsensor.engine.frames import Frames, tick_at_or_after
 from softsensor.engine.lab import LabBook
 from softsensor.engine.tracker import Judged, Track
 from softsensor.numerics.flow import Diverged
-from softsensor.observers.base import Frame, State
+from softsensor.observers.base import Frame, Observer, State
 from softsensor.samples import Verdict
 
 _BREAK = 0.05  # of the first sd; an estimate that strayed further says nothing of what came before
@@ -113,18 +113,20 @@ class History:
                 self._frames.revise(tick)
                 self.settling = True  # until the next step shows whether the twin is back
 
-    def blind_step(self) -> tuple[State, Frame] | None:
-        """The last tick's state had its measurements been missing, and its frame. None if it was no plain step."""
-        tick, observer = self._frames.open - 1, self._plain.observer
+    def blind_step(self) -> tuple[Observer, State, Frame] | None:
+        """The last tick's observer, its state had the measurements been missing, and its frame. None if no step."""
+        frames, allowance, tick = self._frames, self.allowance, self._frames.open - 1
         before, event = self._kept.get(tick - 1), self.events.get(tick, PLAIN)
-        if tick < self.allowance.plain_from:
-            return None
         if before is None or event.paused or event.start is not None or self.diverged_at == tick:
             return None
-        blind = self._frames[tick].copy()
+        observer, blind = allowance.tracker(tick).observer, frames[tick].copy()
         blind[observer.inputs :] = np.nan
+        if tick < allowance.plain_from:
+            pair = frames[max(tick - 1, frames.oldest)], blind
+            track, _, diverged = allowance.step(before, tick, pair, PLAIN, {})
+            return None if diverged or track is None else (observer, track.state, allowance.frame(tick, *pair))
         try:
-            return observer.step(before.state, blind, self._plain.period), self._frames[tick]
+            return observer, observer.step(before.state, blind, frames.period), frames[tick]
         except Diverged:
             return None
 

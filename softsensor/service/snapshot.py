@@ -10,6 +10,7 @@ from typing import NamedTuple
 from softsensor.config.schema import Config
 from softsensor.engine.diagnosis.wording import Diagnosis
 from softsensor.engine.engine import SignalHealth
+from softsensor.engine.workings import Workings
 from softsensor.numerics.kernel import Array
 from softsensor.samples import Estimate, LabCheck
 
@@ -35,6 +36,7 @@ class Snapshot:
     published_at: float | None = None  # by the wall clock, also where the unit follows the data's
     health: Mapping[str, SignalHealth] = field(default_factory=dict)
     states: Mapping[str, Array] = field(default_factory=dict)
+    workings: Mapping[float, Workings] = field(default_factory=dict)  # of the last round's estimates, by time
     lab: Mapping[str, LabRecord] = field(default_factory=dict)
     diagnosis: Diagnosis | None = None
     samples: int = 0

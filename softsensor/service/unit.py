@@ -11,6 +11,7 @@ from softsensor.config.schema import Config
 from softsensor.connectors.base import Progress, Reading
 from softsensor.engine.compiled import fingerprint
 from softsensor.engine.timeline import Timeline, longest_gap
+from softsensor.engine.workings import Workings, workings
 from softsensor.journal.layout import AFRESH, Cause
 from softsensor.journal.reader import JournalReader
 from softsensor.journal.recorder import Recorder
@@ -44,6 +45,7 @@ class Unit:
         self._started_at = math.inf
         self._journalled: dict[tuple[str, float], tuple[float | None, int]] = {}
         self._outbox: list[Estimate] = []
+        self._workings: dict[float, Workings] = {}
         self._unreported: tuple[LabCheck, ...] = ()
         self._lab: Mapping[str, LabRecord] = {}
         self._samples = self._missed = 0
@@ -93,7 +95,7 @@ class Unit:
                 self._take_snapshot(now)
         except Exception:  # whatever it is, the other units must go on
             self._give_up(now)
-        estimates, self._outbox = self._outbox, []
+        estimates, self._outbox, self._workings = self._outbox, [], {}
         return estimates
 
     def begin_segment(self, cause: Cause) -> None:
@@ -212,6 +214,8 @@ class Unit:
                 self._missed += due >= self._started_at
                 continue
             self._outbox.append(estimate._replace(lab=self._unreported))
+            if self._timeline:
+                self._workings[estimate.time] = workings(self._timeline.engine)
             for check in self._unreported:
                 self._lab = with_check(self._lab, check, self.config)
             self._unreported = ()
@@ -244,6 +248,7 @@ class Unit:
             published_at=now if self._outbox else before.published_at,
             health=timeline.health() if timeline else {},
             states=timeline.engine.states() if timeline else {},
+            workings=self._workings,
             lab=self._lab,
             diagnosis=timeline.engine.diagnosis if timeline else None,
             samples=self._samples,

@@ -1,0 +1,29 @@
+"""What lies behind an estimate, for the page and the report to draw beside it."""
+
+import math
+from typing import NamedTuple
+
+from softsensor.engine.engine import Engine
+from softsensor.samples import Estimate
+
+
+class Workings(NamedTuple):
+    """Of one tick: each scalar state under its own name, "read NAME" for each input and online measurement, and
+    "predicted NAME" for each of those measurements."""
+
+    values: dict[str, float]
+    sd: dict[str, float]
+    started: bool  # whether the observer began from its first guess, as it does with each batch
+
+    def beside(self, estimate: Estimate) -> Estimate:
+        return estimate._replace(values=self.values | estimate.values, sd=self.sd | estimate.sd)
+
+
+def workings(engine: Engine) -> Workings:
+    """Of the last tick. It costs one more step of the observer."""
+    values = {name: state.item() for name, state in engine.states().items() if state.size == 1}
+    values |= {f"read {name}": value for name, value in engine.frame().items() if not math.isnan(value)}
+    sd = {}
+    for name, (_, predicted, spread) in engine.innovations().items():
+        values[f"predicted {name}"], sd[f"predicted {name}"] = predicted, spread
+    return Workings(values, sd, engine.has_just_started)
