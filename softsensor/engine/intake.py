@@ -110,7 +110,7 @@ class Intake:
                 self._close_again(events, extra_cut)
             if quality == _MISSED:
                 self._tape.recent += RECORD.pack(tick, column, quality, time, value)
-                self._supervisor.distrust()
+                self._supervisor.distrust(column)
             else:
                 self._screen(self._by_column[column], value, quality, time)
         while frames.open < end:

@@ -49,6 +49,7 @@ class Supervisor:
         self._must_start = True
         self._doubt = self._unforeseen = 0.0
         self._reset, self._batch = math.nan, math.nan
+        self._lost: list[int] = []  # the inputs that the doubt is due to
 
     def judge(self, now: float, held: list[float]) -> Situation:
         """`held` has each input's latest value."""
@@ -62,11 +63,11 @@ class Supervisor:
             if screen.held_back:
                 screen.confirm_by_silence(now)
         if self._in_standby(held):
-            self._doubt = self._unforeseen = 1.0
+            self._doubt, self._unforeseen, self._lost = 1.0, 1.0, []
             return Situation(Quality.BAD, self._standby_reasons(now), _PAUSED)
         if self._must_start and (missing := self._missing_to_start(now, held)):
             return Situation(Quality.BAD, tuple(f"waiting for {name}" for name in missing), _PAUSED)
-        quality, reasons, doubt, unforeseen = self._signal_problems(now)
+        quality, reasons, doubt, unforeseen, lost = self._signal_problems(now)
         event = None
         if self._must_start:
             readings = [
@@ -74,9 +75,11 @@ class Supervisor:
             ]
             event, self._must_start = Event(start=readings, batch=[held[i] for i in self._of_batch] or None), False
         elif self._doubt and not doubt:
-            event = Event(doubt=self._doubt, unforeseen=self._unforeseen)
+            back = [[column, held[column]] for column in self._lost]
+            event = Event(doubt=self._doubt, unforeseen=self._unforeseen, lost=back or None)
         if event:
-            self._doubt = self._unforeseen = 0.0
+            self._doubt, self._unforeseen, self._lost = 0.0, 0.0, []
+        self._lost = sorted({*self._lost, *lost})
         self._doubt, self._unforeseen = max(self._doubt, doubt), max(self._unforeseen, unforeseen)
         if doubt and not event and not self._has_covariance:
             # It cannot tell that a lab result differs for lack of a signal, and would blame a disturbance.
@@ -87,9 +90,9 @@ class Supervisor:
     def has_its_inputs(self) -> bool:
         return not self._unforeseen
 
-    def distrust(self) -> None:
+    def distrust(self, column: int) -> None:
         """An input was not what the observer was told, so the estimate has to settle again."""
-        self._doubt = 1.0
+        self._doubt, self._lost = 1.0, sorted({*self._lost, column})
 
     def _in_standby(self, held: list[float]) -> bool:
         if self._rules is None:
@@ -118,8 +121,8 @@ class Supervisor:
                 missing.append(" or ".join(names))
         return missing
 
-    def _signal_problems(self, now: float) -> tuple[Quality, tuple[str, ...], float, float]:
-        """The quality, why, and how far the state may have strayed (0 to 1): in all, and unknown to the observer."""
+    def _signal_problems(self, now: float) -> tuple[Quality, tuple[str, ...], float, float, list[int]]:
+        """The quality; why; how far the state may have strayed (0 to 1), in all and unforeseen; the lost inputs."""
         reasons, lost = [], dict.fromkeys(self._screens, 0.0)
         for name, screen in self._screens.items():
             if now > screen.fresh_until:
@@ -134,13 +137,14 @@ class Supervisor:
         one_sensor_for = max((lost[name] for name in self._online), default=0.0)
         share = _DOUBT_FOR_ONE_SENSOR if self._has_covariance else 1.0
         doubt = max(self._strayed(coasting_for), share * self._strayed(one_sensor_for))
-        return quality, tuple(reasons), doubt, self._strayed(input_for) if self._has_covariance else doubt
+        unforeseen = self._strayed(input_for) if self._has_covariance else doubt
+        return quality, tuple(reasons), doubt, unforeseen, [i for name, i in self._needed.items() if lost[name]]
 
     def _strayed(self, seconds: float) -> float:
         return min(seconds / (COASTS_TO_LOSE_TRACK * self._coast + 1e-9), 1.0) ** 2
 
     def save(self) -> list[Any]:
-        return [self.started_at, self._must_start, self._doubt, self._unforeseen, self._reset, self._batch]
+        return [self.started_at, self._must_start, self._doubt, self._unforeseen, self._reset, self._batch, *self._lost]
 
     def load(self, saved: list[Any]) -> None:
-        self.started_at, self._must_start, self._doubt, self._unforeseen, self._reset, self._batch = saved
+        self.started_at, self._must_start, self._doubt, self._unforeseen, self._reset, self._batch, *self._lost = saved

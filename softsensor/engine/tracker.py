@@ -24,6 +24,7 @@ from softsensor.observers.base import Frame, Observer, State
 from softsensor.observers.kalman.filter import KalmanFilter
 
 _NUDGE = 0.02  # of the first sd; small, so that the twin stays on the observer's own branch
+_UNBOUNDED = 1e9
 _FORGOTTEN_SHARE, _NEGLIGIBLE_SHARE_OF_VALUE, _NEGLIGIBLE_SHARE_OF_SD = 0.02, 0.01, 0.3
 
 
@@ -64,7 +65,6 @@ class Tracker:
         # A batch would never forget these, and need not: they are its charge, or one value that was just read.
         known = [f.charged or (f.size == 1 and f in self.first_guess.read_from) for f in self.model.fields]
         self._first_nudge = self._nudge * (1 - self.model.per_entry(list(map(float, known))))
-        self._known_at_first = self.model.per_entry([f.charged or not f.sd for f in self.model.fields])
         doubted = [field for field, is_known in zip(self.model.fields, known, strict=True) if field.sd and not is_known]
         self._learns_offsets = observer.has_covariance and any(field.role == "offset" for field in self.model.fields)
         self._contest = (isinstance(observer, KalmanFilter) and Contest(observer, doubted)) or None
@@ -95,21 +95,35 @@ class Tracker:
             return fresh._replace(state=self.observer.reopened(track.state), twin=None, rivals=None)
         return self.started(self.observer.start(self.observer.mean(track.state), frame), frame)
 
-    def unsettle(self, track: Track, frame: Frame, doubt: float, unforeseen: float, seconds: float) -> Track:
+    def unsettle(self, track: Track, frame: Frame, doubt: float, unforeseen: float, unseen: Array) -> Track:
         """The state may be off by `doubt` times its first sd, after standby or a stretch without data.
 
         A covariance has allowed for missing measurements, but not for standby or a lost input, the `unforeseen` part.
-        A state that was known at first, such as a volume, may be off by what the inputs do to it in `seconds`.
+        However well a state was known at first, it may also be off by `doubt` times `unseen`: (n,).
         """
         twin = None if track.twin is None else self.observer.strayed(track.twin, unforeseen)
         track = track._replace(state=self.observer.strayed(track.state, unforeseen), twin=twin, watched=None)
         if rivals := track.rivals:
             strayed = [self.observer.strayed(state, unforeseen) for state in rivals.states]
             track = track._replace(rivals=rivals._replace(states=np.array(strayed)))
-        x = self.observer.mean(track.state)
-        moves = np.nan_to_num(np.abs(_slopes(self.model)(x, frame[: self.observer.inputs]))) * seconds
-        unseen = self._known_at_first * np.minimum(moves, np.abs(x) + self.model.scale) * (unforeseen > 0)
         return self._nudged(track, frame, np.maximum(self._nudge, _NUDGE * unseen), doubt)
+
+    def moved_by(self, track: Track, frame: Frame, lost: Sequence[Sequence[float]], seconds: float) -> Array:
+        """What the `lost` inputs, or else all, can do to each state in `seconds`: (n,).
+
+        Each is (column, its value now). Only a state that adds up its input can move by more than its own size.
+        """
+        x, on = self.observer.mean(track.state), frame[: self.observer.inputs].copy()
+        off, bounded = on.copy() if lost else np.zeros_like(on), True
+        for column, value in lost:
+            size = max(on[int(column)], value, key=abs)
+            on[int(column)], off[int(column)] = size or _UNBOUNDED, 0.0  # 0 before and after says nothing of between
+            bounded &= bool(size)
+        (slope, decay), (slope_off, _) = (_slopes(self.model)(x, u).reshape(2, -1) for u in (on, off))
+        with np.errstate(invalid="ignore"):  # 0 may lie outside an expression's domain
+            moves = np.abs(slope - slope_off) * seconds
+        adds_up = bounded & np.isfinite(moves) & (np.abs(decay) * seconds < 1)
+        return np.where(adds_up, moves, np.fmin(moves, np.abs(x) + self.model.scale))
 
     def _nudged(self, track: Track, frame: Frame, nudge: Array, doubt: float) -> Track:
         n, full = self.model.n, track.state.copy()
@@ -226,5 +240,5 @@ class Tracker:
 
 @per_structure
 def _slopes(s: Structure) -> Kernel:
-    """(x, u) → how fast the inputs move each state."""
-    return s.of_x_and_u(s.transport - ca.substitute(s.transport, s.u, ca.SX.zeros(s.u.numel())))
+    """(x, u) → f and ∂fᵢ/∂xᵢ."""
+    return s.of_x_and_u(s.f, ca.densify(ca.diag(ca.jacobian(s.f, s.x))))

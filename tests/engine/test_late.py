@@ -189,7 +189,10 @@ def test_a_lab_result_that_is_too_late_lowers_quality_if_the_estimate_lacks_it(s
 
 def test_a_set_point_that_comes_too_late_holds_from_the_start_of_the_window():
     estimates = run(unit(TOTALISER, window="10 min"), [at(0, "flow", 1), at(300, "flow", 3, 2700), at(3000, "flow", 3)])
-    assert (estimates[-1].values["total"], estimates[-1].reasons) == (pytest.approx(2370 + 3 * 630), (TOO_LATE,))
+    assert (estimates[-1].values["total"], estimates[-1].reasons) == (
+        pytest.approx(2370 + 3 * 630),
+        (SETTLING, TOO_LATE),
+    )
 
 
 @pytest.mark.parametrize("stamp", [-86_400, 600])
@@ -220,3 +223,36 @@ def test_a_new_status_with_the_same_time_counts_from_its_arrival(value, quality,
 def test_a_good_status_with_the_same_time_does_not_make_a_stale_reading_fresh():
     samples = [at(0, "flow", 1, 0, BAD), at(0, "flow", 1, 600), at(0, "flow", 1, 630)]
     assert run(unit(TOTALISER, signals__flow={"every": 30}), samples)[-1].reasons[0] == "flow is stale"
+
+
+def total_of(**changes):
+    return unit(TOTALISER, signals__flow={}, **changes)
+
+
+@pytest.mark.parametrize("sd", [0, 0.01, 1, 5000])
+@pytest.mark.parametrize(("before", "after"), [(2, 2), (0, 2), (2, 0), (0, 0)])
+def test_a_total_is_not_good_again_after_its_flow_was_lost_however_well_it_began(sd, before, after):
+    samples = [at(30 * k, "flow", before if k < 60 else after) for k in range(200) if not 60 <= k < 120]
+    estimates = run(total_of(reactor__states__total__sd=sd), samples)
+    assert {e.quality for e in estimates[120:]} == {UNCERTAIN}
+
+
+@pytest.mark.parametrize("sd", [0, 1])
+def test_nor_after_a_set_point_came_too_late(sd):
+    config = unit(TOTALISER, window="10 min", reactor__states__total__sd=sd)
+    estimates = run(config, [at(0, "flow", 1), at(300, "flow", 3, 2700), at(6000, "flow", 3)])
+    assert (estimates[99].quality, estimates[-1].reasons) == (GOOD, (SETTLING,))
+
+
+def test_a_lost_input_leaves_no_doubt_on_a_total_that_does_not_depend_on_it():
+    config = total_of(
+        reactor__states__warm={"derivative": "(room - warm) / 60", "initial": 20, "sd": 0, "drift": 0}, signals__room={}
+    )
+    room = [at(30 * k, "room", 20) for k in range(200) if not 60 <= k < 120]
+    last = run(config, [*flows(200), *room])[-1]
+    assert (last.values["total"], last.quality) == (pytest.approx(total(200)), GOOD)
+
+
+def test_a_moment_without_the_flow_does_not_spoil_a_large_total():
+    estimates = run(total_of(), [s for k, s in enumerate(flows(400)) if not 300 <= k < 304])
+    assert estimates[-1].quality == GOOD

@@ -29,6 +29,7 @@ class Event(NamedTuple):
     unforeseen: float = 0.0
     without_lab: bool = False
     batch: list[float] | None = None  # the batch's own numbers, with a start
+    lost: list[list[float]] | None = None  # with a doubt: each input that was lost, as its column and its value now
 
 
 PLAIN = Event()
@@ -105,9 +106,9 @@ class Allowance:
         if track is None or event.paused:
             return Stepped(track, unused)
         if event.doubt:
-            track = tracker.unsettle(
-                track, frame, event.doubt, event.unforeseen, COASTS_TO_LOSE_TRACK * self._config.coast
-            )
+            seconds = COASTS_TO_LOSE_TRACK * self._config.coast * bool(event.lost or event.unforeseen)
+            unseen = tracker.moved_by(track, frame, event.lost or (), seconds)
+            track = tracker.unsettle(track, frame, event.doubt, event.unforeseen, unseen)
         try:
             if not results or event.without_lab:
                 return Stepped(tracker.step(track, frame, dt), unused)
