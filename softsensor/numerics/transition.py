@@ -17,6 +17,7 @@ from softsensor.numerics.kernel import Array, Kernel, Symbolic, depends_on, used
 Derived = TypeVar("Derived")
 
 _LARGEST_EXACT = 16
+_KEPT, _KEPT_IF_SMALL = 160, 3000  # matrices; a diagnosis steps through the same flows again and again
 _GRID_RATIO = math.log(1.04)
 
 
@@ -25,7 +26,9 @@ def discretise(A: Array, dt: float) -> tuple[Array, Array]:
     if not np.isfinite(A).all():
         raise Diverged
     n = len(A)
-    both = expm(np.block([[A * dt, np.eye(n)], [np.zeros((n, 2 * n))]]))
+    both = np.eye(2 * n, k=n)
+    both[:n, :n] = A * dt
+    both = expm(both)
     return both[:n, :n], both[:n, n:] * dt
 
 
@@ -56,7 +59,7 @@ class Transition(Generic[Derived]):
         linear_in_coefficients = ca.jacobian(ca.vec(ca.jacobian(A.nz[:], v)), v).is_zero()
         self._rounds = self._n > _LARGEST_EXACT and linear_in_coefficients
         self._blocks = _uncoupled_blocks(A) if self._n > _LARGEST_EXACT else [np.ix_(*[range(self._n)] * 2)]
-        self._shared = lru_cache(maxsize=160)(self._for_coefficients)
+        self._shared = lru_cache(maxsize=_KEPT_IF_SMALL if self._n <= _LARGEST_EXACT else _KEPT)(self._for_coefficients)
         self._cached: Callable[..., tuple[Array, Derived]] = self._shared
 
     def given(self, numbers: Array) -> Self:

@@ -109,10 +109,9 @@ class Diagnostician:
     def _adopt(self, outcome: Outcome, record: Record) -> None:
         before, finding = self.finding, outcome.finding
         self._history.allow_for(outcome.allowance, outcome.changed_from, outcome.tracks)
-        names = [[*map(culprit, one.suspects)] if one else None for one in (before, finding)]
         self._schedule = self._schedule.ended(
             len(record.frames),
-            changed=names[0] != names[1],
+            changed=_differ(before, finding),
             settled=finding is not None and len(finding.suspects) < 2,
             harmless=finding is None and before is None,
             open_to_doubt=outcome.open_to_doubt,
@@ -171,6 +170,14 @@ class Diagnostician:
         self.busy = bool(finding or record or self._schedule.open_to_doubt)
         while self._done < self._granted and self.has_work:
             self.work()
+
+
+def _differ(before: Finding | None, after: Finding | None) -> bool:
+    """Suspects that the data cannot tell apart change places by chance, which is no news."""
+    if before is None or after is None:
+        return before is not after
+    old, new = ([*map(culprit, one.suspects)] for one in (before, after))
+    return len(old) != len(new) or any(first not in old for first in new[:1])
 
 
 def _from(first: int, faults: Explanation) -> Explanation:

@@ -102,9 +102,8 @@ class _Judge:
         if not proved and is_batch(self._hearing.model):  # nothing would wash the error of a false allowance out
             published = self._base
         suspects = tuple(trial.faults for trial in named)
-        return Verdict(
-            Finding(suspects, published.faults, or_the_plant, self._apart(named, published), proved), published.faults
-        )
+        doubt, or_alike = self._apart([*rivals.values()], published), len(rivals) > len(named)
+        return Verdict(Finding(suspects, published.faults, or_the_plant, doubt, proved, or_alike), published.faults)
 
     def _convicted(self) -> Tried | None:
         """The best explanation that lasts, unless a harmless one beats it."""

@@ -16,6 +16,7 @@ class Finding(NamedTuple):
     or_the_plant: bool  # whether a sudden change of the plant would explain it as well
     doubt: list[float]  # per estimate: how far the other explanations would put it
     proved: bool = False  # whether it holds until it is disproved, also once its evidence has left the record
+    or_alike: bool = False  # whether more suspects fit as well than are named
 
     @property
     def named(self) -> tuple[Explanation, ...]:

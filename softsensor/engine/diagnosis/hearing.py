@@ -279,10 +279,11 @@ def _one_per_culprit(ranked: list[Ranked]) -> list[Ranked]:
 
 
 def _shortlist(ranked: list[Ranked]) -> Iterator[Ranked]:
-    """The best few that last, the best that would be harmless, and the best of the kinds that are far from linear."""
+    """The best few that last, and the best that is a number of the model, is harmless, or is far from linear."""
     worthy = [one for one in ranked if one.score > _WORTH_A_TRIAL]
     lasting = [one for one in worthy if lasts(one.faults)]
     chosen = [*lasting[:2], *_one_per_culprit(lasting)[:_MOST_TRIED]]
+    chosen += [one for one in lasting if one.faults[0].kind == "value" and one.score > lasting[0].score - CLEAR][:1]
     chosen += [one for one in worthy if one.faults[0].kind in OF_THE_PLANT][:2]
     chosen += [one for one in worthy if one.faults[0].until < FOREVER and one.faults[0].kind != "ramp"][:1]
     for kind in ("swap", "lag"):

@@ -49,9 +49,9 @@ class Diagnosis(NamedTuple):
 
 def diagnosis(finding: Finding, since: dict[str, Since], tick: int, config: Config, model: Model) -> Diagnosis:
     words = _Words(config, model, since, tick)
-    options = [words.sentence(faults) for faults in finding.suspects] + [
-        "the plant changed faster than the config allows"
-    ] * finding.or_the_plant
+    options = [words.sentence(faults) for faults in finding.suspects]
+    options += ["something else acts in the same way"] * finding.or_alike
+    options += ["the plant changed faster than the config allows"] * finding.or_the_plant
     text = options[0] if len(options) == 1 else "either " + ", or ".join(options) if options else _LACKS
     if finding.allowed and not finding.suspects:
         text = f"{words.sentence(finding.allowed)}, and something else does not fit the model either"
