@@ -272,3 +272,42 @@ tests:
           - exp_labels: { severity: warning, unit: drifting }
             exp_annotations:
               summary: An instrument or the model of drifting is wrong. Its page says which, and what to do.
+
+  - name: an estimate or a forecast outside its limits, unless it is bad or comes back
+    interval: 1m
+    input_series:
+      - { series: 'softsensor_estimate{unit="r1", estimate="high"}', values: 2.5x9 }
+      - { series: 'softsensor_estimate{unit="r1", estimate="low"}', values: 0.5x9 }
+      - { series: 'softsensor_estimate{unit="r1", estimate="back"}', values: 2.5x3 2x5 }
+      - { series: 'softsensor_estimate{unit="r1", estimate="free"}', values: 9x9 }
+      - { series: 'softsensor_estimate{unit="r1", estimate="soon"}', values: 2.4x9 }
+      - { series: 'softsensor_estimate{unit="r1", estimate="time_left"}', values: 90x9 }
+      - { series: 'softsensor_estimate{unit="idle", estimate="high"}', values: 2.5x9 }
+      - { series: 'softsensor_estimate{unit="idle", estimate="soon"}', values: 2.4x9 }
+      - { series: 'softsensor_high_limit{unit="r1", estimate="high"}', values: 2.2x9 }
+      - { series: 'softsensor_low_limit{unit="r1", estimate="low"}', values: 1x9 }
+      - { series: 'softsensor_high_limit{unit="r1", estimate="back"}', values: 2.2x9 }
+      - { series: 'softsensor_high_limit{unit="r1", estimate="soon"}', values: 2.2x9 }
+      - { series: 'softsensor_low_limit{unit="r1", estimate="time_left"}', values: 30x9 }
+      - { series: 'softsensor_high_limit{unit="idle", estimate="high"}', values: 2.2x9 }
+      - { series: 'softsensor_high_limit{unit="idle", estimate="soon"}', values: 2.2x9 }
+      - { series: 'softsensor_forecast_horizon_seconds{unit="r1", estimate="soon"}', values: 1800x9 }
+      - { series: 'softsensor_forecast_horizon_seconds{unit="r1", estimate="time_left"}', values: 14400x9 }
+      - { series: 'softsensor_forecast_horizon_seconds{unit="idle", estimate="soon"}', values: 1800x9 }
+      - { series: 'softsensor_quality{unit="r1"}', values: 0 0 1x7 }
+      - { series: 'softsensor_quality{unit="idle"}', values: 2x9 }
+    alert_rule_test:
+      - { alertname: SoftsensorOffSpec, eval_time: 4m }
+      - alertname: SoftsensorOffSpec
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, unit: r1, estimate: high }
+            exp_annotations: { summary: "high of r1 is 2.5, outside its limits." }
+          - exp_labels: { severity: warning, unit: r1, estimate: low }
+            exp_annotations: { summary: "low of r1 is 0.5, outside its limits." }
+      - { alertname: SoftsensorHeadingOffSpec, eval_time: 1m }
+      - alertname: SoftsensorHeadingOffSpec
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, unit: r1, estimate: soon }
+            exp_annotations: { summary: "The forecast soon of r1 is 2.4, outside its limits." }

@@ -51,6 +51,29 @@ groups:
         annotations:
           summary: "An instrument or the model of {{ $labels.unit }} is wrong. Its page says which, and what to do."
 
+      # An uncertain estimate counts, since it is often an upset that makes it so.
+      - alert: SoftsensorOffSpec
+        expr: >-
+          (softsensor_estimate < softsensor_low_limit or softsensor_estimate > softsensor_high_limit)
+          unless softsensor_forecast_horizon_seconds
+          and ignoring (estimate) softsensor_quality < 2
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.estimate }} of {{ $labels.unit }} is {{ $value | printf "%.4g" }}, outside its limits.'
+
+      - alert: SoftsensorHeadingOffSpec
+        expr: >-
+          (softsensor_estimate < softsensor_low_limit or softsensor_estimate > softsensor_high_limit)
+          and softsensor_forecast_horizon_seconds
+          and ignoring (estimate) softsensor_quality < 2
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            The forecast {{ $labels.estimate }} of {{ $labels.unit }} is {{ $value | printf "%.4g" }},
+            outside its limits.
+
       - alert: SoftsensorDriftingFromLab
         expr: abs(softsensor_lab_drift_ratio) > 3 unless ignoring (signal) softsensor_standby == 1
         for: 5m

@@ -8,6 +8,7 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 from softsensor.config.base import ConfigPath, Duration, Name, PositiveDuration, Section, Term, shorthand
 from softsensor.config.control import Control
 from softsensor.config.folder import Folder
+from softsensor.config.forecasts import Forecast
 from softsensor.config.logs import Logs, known_zone
 from softsensor.config.mqtt import Mqtt
 from softsensor.config.observers import ObserverName, Observers
@@ -17,6 +18,8 @@ from softsensor.config.service import Http, Journal, Limits
 from softsensor.config.signals import Published, Signal
 from softsensor.config.simulation import Simulation
 from softsensor.errors import ConfigError, suggest
+
+_MOST_PERIODS_AHEAD = 100_000
 
 
 class Modes(Section):
@@ -64,6 +67,8 @@ class Config(Section):
     """Inputs and measurements, by name."""
     estimates: dict[Name, Annotated[Published, shorthand("of")]] = Field(min_length=1)
     """What is published, by name."""
+    forecasts: dict[Name, Forecast] = {}
+    """What is published about the future, by name."""
     observers: Observers = Observers()
     """Tuning."""
     control: Control | None = None
@@ -112,9 +117,25 @@ class Config(Section):
             name: declared.get(estimate.of, "") if estimate.unit is None else estimate.unit
             for name, estimate in self.estimates.items()
         }
+        for name, forecast in self.forecasts.items():
+            units |= dict.fromkeys(forecast.names(name), units[forecast.of] if forecast.of else forecast.time_unit)
         if self.control and self.control.publish:
             units[self.control.name] = self.signals[self.control.input].unit
         return units
+
+    def description_of(self, name: str) -> str:
+        """Of anything in `estimate_units`."""
+        if name in self.estimates:
+            return self.estimates[name].description
+        each = (forecast.descriptions(key) for key, forecast in self.forecasts.items())
+        return next((descriptions[name] for descriptions in each if name in descriptions), "Control advice")
+
+    def limits_of(self, name: str) -> tuple[float | None, float | None]:
+        """The low and the high limit of anything in `estimate_units`."""
+        if (own := self.estimates.get(name) or self.forecasts.get(name)) is None:
+            return None, None
+        low, high = self.limits_of(own.of) if name in self.forecasts and own.of else (None, None)
+        return low if own.low is None else own.low, high if own.high is None else own.high
 
     def error(self, key: str, problem: str) -> ConfigError:
         return ConfigError(key, problem, self.source)
@@ -142,10 +163,32 @@ class Config(Section):
                 raise ConfigError(f"signals.{name}.delay", "exceeds `window`, so every result is too late. Raise that.")
         if self.control:
             self._check_control(self.control)
-        for name in self.estimate_units:
-            if name in ("time", "quality", "reasons") or (name[-3:] == "_sd" and name[:-3] in self.estimates):
-                raise ConfigError(f"estimates.{name}", "the output already has such a column. Rename it.")
+        self._check_forecasts()
+        published = self.estimate_units
+        for name in published:
+            key = f"{'forecasts' if name in self.forecasts else 'estimates'}.{name}"
+            if name in ("time", "quality", "reasons") or (name[-3:] == "_sd" and name[:-3] in published):
+                raise ConfigError(key, "the output already has such a column. Rename it.")
+            low, high = self.limits_of(name)
+            if low is not None and high is not None and low >= high:
+                raise ConfigError(key, f"its low limit, {low:g}, must be below its high limit, {high:g}.")
         return self
+
+    def _check_forecasts(self) -> None:
+        taken = {*self.estimates, *([self.control.name] if self.control else [])}
+        for name, forecast in self.forecasts.items():
+            if forecast.of and forecast.of not in self.estimates:
+                hint = suggest(forecast.of, self.estimates)
+                raise ConfigError(f"forecasts.{name}.of", f"{forecast.of!r} is not under [estimates]. {hint}")
+            if not 1 <= forecast.horizon / self.period <= _MOST_PERIODS_AHEAD:
+                raise ConfigError(
+                    f"forecasts.{name}.{'ahead' if forecast.of else 'within'}",
+                    f"is {forecast.horizon:g} s. Give from one to {_MOST_PERIODS_AHEAD:,} periods, with a unit, "
+                    'such as "30 min".',
+                )
+            if clash := taken.intersection(forecast.names(name)):
+                raise ConfigError(f"forecasts.{name}", f"the output already has a column {min(clash)}. Rename one.")
+            taken.update(forecast.names(name))
 
     def _check_control(self, control: Control) -> None:
         inputs = [name for name, signal in self.signals.items() if signal.measures is None]

@@ -118,5 +118,9 @@ class Published(Section):
     """The unit to publish in. By default that of the state."""
     max_sd: float | None = Field(None, gt=0)
     """A larger standard deviation makes the quality uncertain."""
+    low: float | None = None
+    """The lower limit of its specification, in its unit. It is drawn and exported, and changes no estimate."""
+    high: float | None = None
+    """The upper limit, likewise."""
     opcua: Annotated[OpcuaTarget, shorthand("node")] | None = None
     """The OPC UA node to write it to, or a table. No other tag is ever written."""

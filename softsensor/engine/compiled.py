@@ -7,6 +7,7 @@ from collections import deque
 from weakref import WeakValueDictionary
 
 from softsensor.config.schema import Config
+from softsensor.engine.forecasts.questions import condition_of
 from softsensor.engine.modes import ModeRules
 from softsensor.engine.tracker import Tracker
 from softsensor.models.advisor import Advisor
@@ -14,9 +15,9 @@ from softsensor.models.build import build_model
 from softsensor.models.observability.refusal import undeterminable
 from softsensor.models.unknown_constants import estimating, unknown_constants, with_unknown_constants
 from softsensor.observers.base import Observer
-from softsensor.observers.registry import build_observer
+from softsensor.observers.registry import build_observer, require_a_filter
 
-_WIRING = {"description", "column", "mqtt", "opcua"}
+_WIRING = {"description", "column", "mqtt", "opcua", "low", "high"}
 _ESTIMATION = {
     "period",
     "grace",
@@ -29,6 +30,7 @@ _ESTIMATION = {
     "parameters",
     "signals",
     "estimates",
+    "forecasts",
     "modes",
     "control",
 }
@@ -44,7 +46,7 @@ def fingerprint(config: Config) -> str:
     per_entry = {"__all__": _WIRING}
     settings = config.model_dump(
         include=_ESTIMATION,
-        exclude={"signals": per_entry, "estimates": per_entry, "control": _WIRING},
+        exclude={"signals": per_entry, "estimates": per_entry, "forecasts": per_entry, "control": _WIRING},
         exclude_defaults=True,
     )
     return hashlib.sha256(json.dumps(settings, default=str).encode()).hexdigest()[:16]
@@ -57,6 +59,11 @@ class Compiled:
         self.tracker = Tracker(self.observer, config.period)
         self.advisor = Advisor(config, config.control, self.model) if config.control else None
         self.modes = ModeRules(config, self.model.inputs)
+        self.looking_ahead = [name for name, one in config.forecasts.items() if one.of]
+        if config.forecasts:
+            require_a_filter(config, self.observer, "forecasts")
+        for name in (name for name, one in config.forecasts.items() if one.until):
+            condition_of(name, config)
 
     def as_estimated(self, config: Config) -> Config:
         """`config` with a drift of zero for each unknown constant that the observer estimates."""

@@ -337,4 +337,5 @@ class Engine:
             "intake": self._intake,
             **signals,
             **({"references": self._references} if self._references else {}),
+            **({"forecasts": forecaster} if (forecaster := self._publisher.forecaster) else {}),
         }

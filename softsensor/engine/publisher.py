@@ -8,6 +8,7 @@ from softsensor.config.schema import Config
 from softsensor.engine.compiled import Compiled
 from softsensor.engine.diagnosis.wording import Diagnosis
 from softsensor.engine.evidence import SUSPECT, WORTH_A_LOOK, WORTH_A_LOOK_IN_THE_LAB, widening
+from softsensor.engine.forecasts.forecaster import Forecaster
 from softsensor.engine.supervisor import Situation
 from softsensor.engine.tracker import Track, Tracker
 from softsensor.errors import joined
@@ -17,7 +18,9 @@ from softsensor.samples import Estimate, LabCheck, Quality
 
 
 def estimates_with_sd(parts: Compiled) -> list[str]:
-    return [one.name for one in parts.model.estimates] if parts.observer.has_covariance else [*_lab_twins(parts.model)]
+    if not parts.observer.has_covariance:
+        return [*_lab_twins(parts.model)]
+    return [*(one.name for one in parts.model.estimates), *parts.looking_ahead]
 
 
 def _lab_twins(model: Model) -> dict[str, tuple[int, float]]:
@@ -39,6 +42,7 @@ class Publisher:
         self.follow(parts.tracker, None)
         self._advisor = parts.advisor if config.control and config.control.publish else None
         self.names = list(config.estimate_units)
+        self.forecaster = Forecaster(config, model) if config.forecasts else None
         self._max_sd = {name: spec.max_sd for name, spec in config.estimates.items() if spec.max_sd}
         self._labs = model.lab
         self._lab_twins = _lab_twins(model)
@@ -55,7 +59,7 @@ class Publisher:
         quality, reasons = situation.quality, situation.reasons
         if track is None:
             return Estimate(time, dict.fromkeys(self.names, math.nan), {}, Quality.BAD, reasons, lab)
-        readout = self._read(track.state, frame)
+        readout = own = self._read(track.state, frame)
         self.suspicion = readout.strain / WORTH_A_LOOK
         if readout.strain > SUSPECT or self._labs or track.watched is not None or track.rivals or self.diagnosis:
             readout, self.suspicion = weighed(
@@ -77,6 +81,10 @@ class Publisher:
             spread = {name: value for name, value in spread.items() if math.isfinite(value + published[name])}
             if undefined := [f"{name} cannot be computed here" for name in published if math.isnan(published[name])]:
                 quality, reasons = Quality.BAD, (*reasons, *undefined)
+        if forecaster := self.forecaster:
+            published |= forecaster.none
+            if quality != Quality.BAD and own.sd:
+                forecaster.add(self._tracker.observer, track, frame, own.sd, published, spread)
         if self._advisor:
             advice = (
                 self._advisor(self._tracker.observer.mean(track.state), frame) if quality == Quality.GOOD else math.nan

@@ -84,7 +84,7 @@ class Scope:
     def value(self, text: str, key: str) -> Value:
         """A quantity such as "0.6 m", or an expression. Errors name `key`."""
         try:
-            return self._quantity(text, key) or self._evaluate(_parse(text))
+            return self._quantity(text, key) or self._evaluate(parse(text))
         except ValueError as error:
             raise ConfigError(key, str(error)) from None
         except RecursionError:
@@ -172,7 +172,7 @@ def _as_parsed(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-def _parse(text: str) -> ast.expr:
+def parse(text: str) -> ast.expr:
     if len(text) > _LONGEST:
         raise ValueError(f"is longer than {_LONGEST} characters. Split it into named expressions.")
     try:

@@ -17,6 +17,7 @@ from softsensor.models.lags import without_lags
 from softsensor.models.model import Model
 from softsensor.models.rates import without_rate_laws
 from softsensor.observers.base import Observer, Unsuitable
+from softsensor.observers.kalman.filter import KalmanFilter
 
 OBSERVERS: tuple[ObserverName, ...] = get_args(ObserverName)
 _FOLLOW_LAGS = ("ekf", "rate-filter")
@@ -69,3 +70,14 @@ def build_observer(config: Config, model: Model) -> Observer:
 
         return LabCorrected(observer)
     return observer
+
+
+def require_a_filter(config: Config, observer: Observer, purpose: str) -> None:
+    """Raises ConfigError unless it keeps a covariance of the model's states, which looking back or ahead takes."""
+    if not isinstance(observer, KalmanFilter):
+        able = "rate-filter" if observer.model.unknown_reactions else "ekf"
+        raise config.error(
+            "observer",
+            f"{observer_name(config, observer.model)} cannot give {purpose}, since it does not follow how its errors "
+            f'spread through time. {able} can: set observer = "{able}".',
+        )

@@ -90,6 +90,7 @@ def _cut_off(config: Config, state_dir: Path) -> Config:
         "signals": {name: signal.model_copy(update=unwired) for name, signal in config.signals.items()},
         "control": config.control and config.control.model_copy(update={"opcua": None}),
         "estimates": {name: one.model_copy(update={"opcua": None}) for name, one in config.estimates.items()},
+        "forecasts": {name: one.model_copy(update={"opcua": None}) for name, one in config.forecasts.items()},
     }
     return config.model_copy(update=changes)
 

@@ -49,4 +49,6 @@ def _uses_opcua(config: Config) -> bool:
 
 def _with_nodes(config: Config) -> list[str]:
     signals = [name for name, one in config.signals.items() if one.opcua]
-    return signals + [name for name, one in config.estimates.items() if one.opcua]
+    return signals + [
+        name for table in (config.estimates, config.forecasts) for name, one in table.items() if one.opcua
+    ]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 
+from softsensor.config.schema import Config
 from softsensor.connectors.base import Status
 from softsensor.engine.supervisor import STANDBY
 from softsensor.journal.recorder import release
@@ -22,6 +23,9 @@ MEANINGS = {
     "period_seconds": "Time between a unit's estimates.",
     "estimate": "The latest estimate. Absent while it cannot be given.",
     "estimate_sd": "Standard deviation of the latest estimate, where it has one.",
+    "low_limit": "The lower limit of an estimate's specification, where it has one.",
+    "high_limit": "The upper limit of an estimate's specification, where it has one.",
+    "forecast_horizon_seconds": "How far an estimate looks ahead, where it is a forecast.",
     "quality": "Quality of the latest estimate: 0 good, 1 uncertain, 2 bad or none yet.",
     "standby": "1 while a unit is in standby, which makes its quality bad on purpose.",
     "diagnosis": "1 while a diagnosis stands.",
@@ -94,6 +98,7 @@ class Scrape:
             yield "unit_connected", unit, connected
             yield "last_estimate_timestamp_seconds", unit, snapshot.published_at or self.started_at
             yield from _unit_points(snapshot, unit)
+            yield from _specification_points(snapshot.config, unit)
             yield from _signal_points(snapshot, unit)
         for (name, signal), count in self.overflowed.items():
             yield "rejected_samples_total", {"unit": name, "signal": signal, "reason": "queue_full"}, count
@@ -126,6 +131,16 @@ def _unit_points(snapshot: Snapshot, unit: dict[str, str]) -> Iterator[_Point]:
             labels = {**unit, "estimate": name}
             yield "estimate", labels, value
             yield "estimate_sd", labels, estimate.sd.get(name)
+
+
+def _specification_points(config: Config, unit: dict[str, str]) -> Iterator[_Point]:
+    for name in (*config.estimates, *config.forecasts):
+        low, high = config.limits_of(name)
+        yield "low_limit", {**unit, "estimate": name}, low
+        yield "high_limit", {**unit, "estimate": name}, high
+    for key, forecast in config.forecasts.items():
+        for name in forecast.names(key):
+            yield "forecast_horizon_seconds", {**unit, "estimate": name}, forecast.horizon
 
 
 def _signal_points(snapshot: Snapshot, unit: dict[str, str]) -> Iterator[_Point]:

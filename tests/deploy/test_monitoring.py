@@ -26,6 +26,10 @@ HURRIED = {
     "signals.ethanol_hplc.delay": 0.25,
     "signals.isobutene_hplc.stale_after": 1,
     "simulation.warm_up": 0,
+    "estimates.etbe_out.low": 9,
+    "estimates.etbe_out.high": 10,
+    "forecasts.etbe_soon.of": "etbe_out",
+    "forecasts.etbe_soon.ahead": 5,
 }
 FAULT = '--set=simulation.faults=[{ signal = "T_z1", kind = "bad", at = 1, duration = 1 }]'
 
@@ -96,6 +100,8 @@ def test_every_query_runs_against_the_real_daemon(tmp_path):
         daemon, query = start_stack(stack, tmp_path)
         labels_with_data(query, 'ALERTS{alertname="SoftsensorLabOverdue", unit="etbe", signal="isobutene_hplc"}')
         labels_with_data(query, 'ALERTS{alertname="SoftsensorDroppingMessages", reason="unknown_topic"}')
+        labels_with_data(query, 'ALERTS{alertname="SoftsensorOffSpec", estimate="etbe_out"}')
+        labels_with_data(query, 'ALERTS{alertname="SoftsensorHeadingOffSpec", estimate="etbe_soon"}')
         unfounded = "Softsensor(Down|Silent|Disconnected|BlindInStandby|JournalFailing|Restarting|Flapping)"
         wait_until(lambda: not query(f'ALERTS{{alertname=~"{unfounded}"}}'), "no unfounded alert")
 

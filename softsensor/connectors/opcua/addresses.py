@@ -85,13 +85,17 @@ def targets(config: Config, connection: str | None = None) -> dict[str, OpcuaTar
 
 
 def _all_targets(config: Config) -> dict[str, OpcuaTarget]:
-    found = {name: estimate.opcua for name, estimate in config.estimates.items() if estimate.opcua}
+    found = {
+        name: one.opcua for table in (config.estimates, config.forecasts) for name, one in table.items() if one.opcua
+    }
     if (control := config.control) and control.publish and control.opcua:
         found[control.name] = control.opcua
     return found
 
 
 def place_of_target(config: Config, name: str) -> str:
+    if name in config.forecasts:
+        return f"forecasts.{name}.opcua"
     return f"estimates.{name}.opcua" if name in config.estimates else "control.opcua"
 
 

@@ -52,7 +52,7 @@ class _UnitNodes:
         for name, kind in _SUMMARY.items():
             await self._add(folder, name, kind)
         for name, symbol in self._config.estimate_units.items():
-            description = self._config.estimates[name].description
+            description = self._config.description_of(name)
             await self._add_number(folder, name, symbol, description)
             await self._add_number(folder, f"{name}_sd", symbol, f"Standard deviation of {name}")
 

@@ -20,7 +20,7 @@ from softsensor.models.structure import Structure
 from softsensor.numerics.flow import TOLERANCE, Diverged, Flow, dormand_prince
 from softsensor.numerics.kernel import Array, Kernel, Symbolic, flat, is_finite
 from softsensor.observers.base import Frame, Observer, Readout, State, require_kinetics
-from softsensor.observers.kalman.filter import KalmanFilter, Parts, layout, running_means, strains
+from softsensor.observers.kalman.filter import KalmanFilter, Parts, Prediction, layout, running_means, strains
 from softsensor.observers.kalman.update import update, whitened
 
 _LARGEST_SYMBOLIC = 16
@@ -55,6 +55,12 @@ class Ekf(KalmanFilter):
             raise Diverged
         return result
 
+    def prediction(self, z: Array, frame: Frame, dt: float) -> Prediction:
+        n, u = self.n, frame[: self.inputs]
+        moved = self._moved(z, u, dt)
+        moved = moved[:-1] if moved[-1] <= 1 else self._flow(np.append(z, np.eye(n)), u, dt)
+        return Prediction(moved[:n], moved[n:].reshape(n, n), self._drift**2 * (dt / 2))
+
     def read(self, state: State, frame: Frame) -> Readout:
         numbers = self._read(state, frame).tolist()
         strain, pressed = numbers.pop(), numbers.pop()
@@ -68,6 +74,10 @@ class Ekf(KalmanFilter):
     @cached_property
     def _predict(self) -> Kernel:
         return _predict(self.model)
+
+    @cached_property
+    def _moved(self) -> Kernel:
+        return _moved(self.model)
 
     @cached_property
     def _flow(self) -> Flow:
@@ -87,6 +97,14 @@ class _Symbols:
         self.before = parts._replace(P=_symmetric(parts.P))
         self.y, self.dt, self.drift = ca.SX.sym("y", len(s.sensors)), ca.SX.sym("dt"), s.along_x(s.symbols.drift)
         self.frame = ca.vertcat(s.u, self.y)
+
+    def moved(self) -> tuple[Symbolic, Symbolic, Symbolic]:
+        """x after dt, its sensitivity Φ, and an error that is at most 1 if those can be used."""
+        s, unexplained = self._s, self.drift * ca.sqrt(self.dt)
+        after, error = dormand_prince(s.f, s.x, self.dt, s.small + _SHARE_OF_DRIFT * unexplained / TOLERANCE)
+        # In a steady state the error of x is nil, yet a step too long for a fast mode would blow up Φ.
+        error += ca.mmax(-ca.diag(ca.jacobian(s.f, s.x)) * self.dt) > _STABLE_STEP
+        return after, ca.jacobian(after, s.x), error
 
     def filtered(self, x: Symbolic, phi: Symbolic) -> Symbolic:
         """The next state, from the predicted x and its sensitivity Φ."""
@@ -122,13 +140,17 @@ class _Symbols:
 def _step(s: Structure) -> Kernel:
     """(state, frame, dt) → the next state, and an error that is at most 1 if that can be used."""
     at = s.once(_Symbols)
-    unexplained = at.drift * ca.sqrt(at.dt)
-    after, error = dormand_prince(s.f, s.x, at.dt, s.small + _SHARE_OF_DRIFT * unexplained / TOLERANCE)
-    # In a steady state the error of x is nil, yet a step too long for a fast mode would blow up Φ.
-    error += ca.mmax(-ca.diag(ca.jacobian(s.f, s.x)) * at.dt) > _STABLE_STEP
-    after, phi, error = ca.substitute([after, ca.jacobian(after, s.x), error], [s.x], [at.before.z])
+    after, phi, error = ca.substitute([*at.moved()], [s.x], [at.before.z])
     corrected = at.filtered(after, phi)
     return Kernel([at.state, at.frame, at.dt, s.p], corrected, error + _nan_unless_finite(corrected))
+
+
+@per_structure
+def _moved(s: Structure) -> Kernel:
+    """(x, u, dt) → what `_Symbols.moved` gives."""
+    at = s.once(_Symbols)
+    after, phi, error = at.moved()
+    return Kernel([s.x, s.u, at.dt, s.p], after, phi, error + _nan_unless_finite(flat(after, phi)))
 
 
 @per_structure

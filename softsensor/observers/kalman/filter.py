@@ -1,5 +1,6 @@
 """What the Kalman filters remember, and what can be done with that apart from a step."""
 
+from abc import abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -36,6 +37,14 @@ class Parts(NamedTuple):
     P: Any  # (k, k)
 
 
+class Prediction(NamedTuple):
+    """The first half of a step: z ← flow of z,  P ← Φ·(P + Q/2)·Φᵀ + Q/2."""
+
+    z: Array
+    phi: Array  # (k, k)
+    half_Q: Array  # (k,), its diagonal
+
+
 def layout(s: Structure, size: int, k: int) -> Layout[Parts]:
     m = (len(s.sensors),)
     return Layout(Parts, z=(size,), P=(k, k), pressed=(), bias=m, misfit=m, surprise=m, vagueness=())
@@ -68,6 +77,10 @@ class KalmanFilter(Observer):
         self.basis, self._prior, self._drift = basis, sd**2, drift
         self.uses_kinetics = len(basis) == model.n
         self._is_moving = basis[: model.moving].any(axis=0)
+
+    @abstractmethod
+    def prediction(self, z: Array, frame: Frame, dt: float) -> Prediction:
+        """Raises Diverged."""
 
     def start(self, x: Array, frame: Frame) -> State:
         z, P = np.pad(x, (0, len(self.basis) - self.n)), np.diag(self._prior)

@@ -19,8 +19,8 @@ from softsensor.models.model import Field, Model
 from softsensor.numerics.flow import Diverged
 from softsensor.numerics.kernel import Array
 from softsensor.observers.base import Frame, Readout, State
-from softsensor.observers.kalman.filter import KalmanFilter, strains
-from softsensor.observers.kalman.modes import Extend, Modes, unextended
+from softsensor.observers.kalman.filter import KalmanFilter, Prediction, strains
+from softsensor.observers.kalman.modes import Extend, Linearisation, Modes, unextended
 from softsensor.observers.kalman.update import update
 
 _NONE = np.zeros(0)
@@ -62,7 +62,7 @@ class ProfileFilter(KalmanFilter):
     """
 
     def __init__(self, model: Model, extension: Extension | None = None, lab_only: Sequence[Field] = ()) -> None:
-        extension = extension or Extension()
+        self.extension = extension = extension or Extension()
         self.modes = modes = model.once(Modes, extension.extend, extension.choice)
         sd, drift = (modes.weights @ [(field.sd, field.drift) for field in model.fields]).T
         super().__init__(model, modes.basis, np.append(sd, extension.sd), np.pad(drift, (0, modes.extra)))
@@ -81,17 +81,25 @@ class ProfileFilter(KalmanFilter):
     def step(self, state: State, frame: Frame, dt: float) -> State:
         return self.traced_step(state, frame, dt)[0]
 
-    def traced_step(self, state: State, frame: Frame, dt: float) -> tuple[State, Trail]:
-        k, moving, profile_modes = self.modes.k, self._moving, self.modes.profile_modes
-        z, _, bias, misfit, _, _, P = self.layout.split(state)
-        w = z[moving:]
-        x, (phi, spread, gamma) = self._transition(z[:moving], np.concatenate((w, frame[: self.inputs])), dt)
-        z = np.concatenate((x, w))
-        online, lab, half_Q, fade, rows, slope = self.modes.linearisation.split(self._linearise(z, frame, dt))
+    def prediction(self, z: Array, frame: Frame, dt: float) -> Prediction:
+        z, phi, _, linearised = self._moved(z, frame, dt)
+        z[self.n :] *= linearised.fade
+        return Prediction(z, phi, linearised.half_Q)
 
-        phi, P = phi.copy(), P.copy()
-        phi[:profile_modes, profile_modes:] = spread.dot(slope)
-        phi.ravel()[(k - len(fade)) * (k + 1) :: k + 1] = fade
+    def _moved(self, z: Array, frame: Frame, dt: float) -> tuple[Array, Array, Array, Linearisation]:
+        """z after dt but before any fading, Φ, Γ, and the model there."""
+        k, profile_modes, w = self.modes.k, self.modes.profile_modes, z[self._moving :]
+        x, (phi, spread, gamma) = self._transition(z[: self._moving], np.concatenate((w, frame[: self.inputs])), dt)
+        z, phi = np.concatenate((x, w)), phi.copy()
+        linearised = self.modes.linearisation.split(self._linearise(z, frame, dt))
+        phi[:profile_modes, profile_modes:] = spread.dot(linearised.slope)
+        phi.ravel()[(k - self.modes.extra) * (k + 1) :: k + 1] = linearised.fade
+        return z, phi, gamma, linearised
+
+    def traced_step(self, state: State, frame: Frame, dt: float) -> tuple[State, Trail]:
+        z, _, bias, misfit, _, _, P = self.layout.split(state)
+        z, phi, gamma, (online, lab, half_Q, fade, rows, _) = self._moved(z, frame, dt)
+        k, P = self.modes.k, P.copy()
         P.ravel()[:: k + 1] += half_Q
         P = phi.dot(P).dot(phi.T)
         P.ravel()[:: k + 1] += half_Q

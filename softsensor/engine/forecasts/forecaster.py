@@ -1,0 +1,53 @@
+"""Adds the forecasts to what is published. They share its quality, and are never surer than what they rest on."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from softsensor.config.schema import Config
+from softsensor.engine.forecasts.questions import Ahead, Until
+from softsensor.engine.tracker import Track
+from softsensor.models.model import Model
+from softsensor.observers.base import Frame, Observer
+from softsensor.observers.kalman.filter import KalmanFilter
+
+
+class Forecaster:
+    def __init__(self, config: Config, model: Model) -> None:
+        self._questions = [
+            Ahead(name, one, config, model) if one.of else Until(name, one, config)
+            for name, one in config.forecasts.items()
+        ]
+        self.none = {each: math.nan for name, one in config.forecasts.items() for each in one.names(name)}
+        self._places = {name: i for i, name in enumerate(config.estimates)}
+
+    def add(
+        self,
+        observer: Observer,
+        track: Track,
+        frame: Frame,
+        own_sd: list[float],
+        values: dict[str, float],
+        sd: dict[str, float],
+    ) -> None:
+        """`own_sd` is the filter's, and `sd` what is published. Whatever lies between them widens the forecast too."""
+        assert isinstance(observer, KalmanFilter)
+        for question in self._questions:
+            widening = 1.0
+            for name in question.rests_on:
+                if own := own_sd[self._places[name]]:
+                    widening = max(widening, sd.get(name, own) / own)
+            result = question.outlook(observer, track.state, frame)
+            if rivals := track.rivals:  # those that agree on an estimate now may part later
+                size = len(observer.basis)
+                apart = question.outlook.shifts(rivals.states[:, :size] - track.state[:size])
+                result = np.array([result[0], np.maximum(result[1], np.exp(rivals.weights) @ apart**2)])
+            question.answer(result, widening, values, sd)
+
+    def save(self) -> list[Any]:
+        return [question.outlook.save() for question in self._questions]
+
+    def load(self, saved: list[Any]) -> None:
+        for question, one in zip(self._questions, saved, strict=True):
+            question.outlook.load(one)

@@ -1,0 +1,109 @@
+"""The two things that a forecast can be asked: a value after some time, and the time until a condition is met."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import casadi as ca
+import numpy as np
+
+from softsensor.config.forecasts import Forecast
+from softsensor.config.schema import Config
+from softsensor.config.units import conversion
+from softsensor.engine.forecasts.outlook import Outlook
+from softsensor.errors import ConfigError
+from softsensor.models.conditions import Condition
+from softsensor.models.model import Model
+from softsensor.numerics.kernel import Array, Symbolic
+from softsensor.samples import BAND
+
+_LEAPS_AHEAD = 4
+_PER_DOUBLING, _SHORTEST_LEAP = 4, 4  # leaps while the time doubles; periods
+_BETWEEN = 4  # points that a spline puts into each leap
+_LEVELS = np.array([0.0, -BAND, BAND])  # of a margin in its sd: when it is likely, possible and sure to be met
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    index: int
+
+    def __call__(self, estimates: Symbolic) -> Symbolic:
+        return estimates[self.index]
+
+
+@dataclass(frozen=True)
+class _Margins:
+    condition: Condition
+
+    def __call__(self, estimates: Symbolic) -> Symbolic:
+        return ca.substitute(self.condition.margins, self.condition.symbols, estimates)
+
+
+class Ahead:
+    def __init__(self, name: str, forecast: Forecast, config: Config, model: Model) -> None:
+        assert forecast.of is not None
+        self.name, self.rests_on = name, [forecast.of]
+        index, spans = list(config.estimates).index(forecast.of), [forecast.horizon / _LEAPS_AHEAD] * _LEAPS_AHEAD
+        self.outlook = Outlook(config, _Estimate(index), spans, _LEAPS_AHEAD, of_margins=False)
+        shown = model.estimates[index]
+        bounds = (field.lower, field.upper) if (field := model.field(shown.quantity)) else (-math.inf, math.inf)
+        self._lower, self._upper = sorted(shown.factor * bound + shown.shift for bound in bounds)
+
+    def answer(self, result: Array, widening: float, values: dict[str, float], sd: dict[str, float]) -> None:
+        if result.size:
+            value, variance = result.ravel().tolist()
+            values[self.name] = min(max(value, self._lower), self._upper)
+            sd[self.name] = widening * math.sqrt(abs(variance))
+
+
+class Until:
+    """The time is that at which the condition is first met, and its range where the edges of the band first meet it."""
+
+    def __init__(self, name: str, forecast: Forecast, config: Config) -> None:
+        self._names, self._condition = forecast.names(name), condition_of(name, config)
+        self.rests_on, self._margins = self._condition.uses, self._condition.margins.numel()
+        self._spans = _lengthening(forecast.horizon, config.period)
+        self._per_second = conversion("s", forecast.time_unit)[0]
+        self.outlook = Outlook(config, _Margins(self._condition), self._spans, 0, of_margins=True)
+
+    def answer(self, result: Array, widening: float, values: dict[str, float], sd: dict[str, float]) -> None:
+        reached = result.shape[1] // self._margins
+        times, spline = _spline(self._spans[: max(reached - 1, 0)], self._per_second)
+        found = [math.nan] * 3
+        if reached:
+            margins, variances = result.reshape(2, reached, -1).transpose(0, 2, 1).dot(spline)
+            scores = self._condition.combined(margins / np.sqrt(np.abs(variances) + 1e-200))
+            found = np.interp(_LEVELS * widening, np.maximum.accumulate(scores), times, right=math.nan).tolist()
+        if reached <= len(self._spans) and math.isnan(found[1]):  # nothing is known beyond the course's end
+            found[1] = times.item(-1)
+        values.update(zip(self._names, found))  # noqa: B905
+
+
+def condition_of(name: str, config: Config) -> Condition:
+    """Raises ConfigError."""
+    try:
+        return _condition(config.forecasts[name].until, tuple(config.estimates), f"forecasts.{name}.until")
+    except ConfigError as error:
+        raise config.error(error.key, error.problem) from None
+
+
+_condition = lru_cache(maxsize=64)(Condition)
+
+
+def _lengthening(horizon: float, period: float) -> tuple[float, ...]:
+    """Leaps that add up to `horizon`. But for the first few, none is over a quarter of the time before it."""
+    doublings = max(math.ceil(math.log2(horizon / (_PER_DOUBLING * _SHORTEST_LEAP * period))), 1)
+    shortest = horizon / _PER_DOUBLING / 2**doublings
+    return tuple(shortest * 2 ** max(j, 0) for j in range(-1, doublings) for _ in range(_PER_DOUBLING))
+
+
+@lru_cache(maxsize=256)
+def _spline(spans: tuple[float, ...], per_second: float) -> tuple[Array, Array]:
+    """Finer times, and the matrix (times, finer times) that carries values over to them."""
+    from scipy.interpolate import CubicSpline
+
+    times = np.cumsum([0.0, *spans]) * per_second
+    if not spans:
+        return times, np.eye(1)
+    finer = np.interp(np.arange(len(spans) * _BETWEEN + 1) / _BETWEEN, np.arange(len(times)), times)
+    return finer, np.ascontiguousarray(CubicSpline(times, np.eye(len(times)))(finer).T)
