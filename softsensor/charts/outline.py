@@ -1,10 +1,13 @@
 """What there is to show of a unit: the little that the page and the report need from its model."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+from softsensor.charts.trends import rounded
 from softsensor.config.schema import Config
 from softsensor.models.model import Field, Model
 from softsensor.models.structure import Output
+from softsensor.numerics.kernel import Array
 
 
 class Scale(NamedTuple):
@@ -22,11 +25,36 @@ class Trend(NamedTuple):
     labs: dict[str, Scale]  # the lab signals that measure it, each with the way from its unit to this one
 
 
+class Sensor(NamedTuple):
+    position: float  # m
+    scale: Scale  # to the profile's unit
+    offset: float  # as the config gives it
+
+
 class Profile(NamedTuple):
     name: str
     unit: str
     scale: Scale  # from the state's unit
-    sensors: dict[str, tuple[float, Scale]]  # the online signals that measure it, with their positions
+    sensors: dict[str, Sensor]  # the online signals that measure it
+
+    def as_json(self, states: Mapping[str, Array], readings: Mapping[str, float]) -> dict[str, Any]:
+        """Each reading is given less its sensor's offset, whether that is known or estimated."""
+        sensors = []
+        for name, (position, (factor, shift), known) in self.sensors.items():
+            if name in readings:
+                offset = states[f"{name} offset"].item() if f"{name} offset" in states else known
+                value = rounded(factor * (readings[name] - offset) + shift)
+                sensors.append({"signal": name, "position": position, "value": value})
+        values = self.scale.factor * states[self.name] + self.scale.shift
+        return {"value": [*map(rounded, values.tolist())], "sensors": sensors}
+
+
+class Signal(NamedTuple):
+    """An input, or an online measurement."""
+
+    name: str
+    details: list[str]
+    unit: str
 
 
 class Outline(NamedTuple):
@@ -34,6 +62,18 @@ class Outline(NamedTuple):
     disturbances: list[Trend]  # but for those that are estimates too
     profiles: list[Profile]
     positions: list[float]  # of a tube's cells, in m
+    inputs: list[Signal]
+    measured: list[Signal]
+
+    @property
+    def trend_names(self) -> list[str]:
+        return [trend.name for trend in (*self.estimates, *self.disturbances)]
+
+    @property
+    def working_names(self) -> list[str]:
+        """Those of a tick's workings that are drawn."""
+        read = [f"read {signal.name}" for signal in (*self.inputs, *self.measured)]
+        return [*read, *(f"predicted {one.name}" for one in self.measured), *(one.name for one in self.disturbances)]
 
 
 def outline(config: Config, model: Model) -> Outline:
@@ -50,8 +90,19 @@ def outline(config: Config, model: Model) -> Outline:
         for field in model.fields
         if field.disturbance and field.name not in published and field not in model.only_for_a_start
     ]
-    profiles = [_profile(model, field) for field in model.fields if field.size > 1]
-    return Outline(estimates, disturbances, profiles, model.tube.grid.positions.tolist() if model.tube else [])
+    profiles = [_profile(config, model, field) for field in model.fields if field.size > 1]
+    positions = model.tube.grid.positions.tolist() if model.tube else []
+    inputs = [_signal(config, name) for name in model.inputs]
+    measured = [_signal(config, model.measurements[i].name) for i in model.online]
+    return Outline(estimates, disturbances, profiles, positions, inputs, measured)
+
+
+def _signal(config: Config, name: str) -> Signal:
+    signal = config.signals[name]
+    details = [signal.description or signal.measures, signal.at and f"at {signal.at}"]
+    return Signal(
+        name, [str(one) for one in details if one], signal.calibrated_unit if signal.measures else signal.unit
+    )
 
 
 def _labs(model: Model, estimate: Output) -> dict[str, Scale]:
@@ -62,15 +113,15 @@ def _labs(model: Model, estimate: Output) -> dict[str, Scale]:
     }
 
 
-def _profile(model: Model, field: Field) -> Profile:
+def _profile(config: Config, model: Model, field: Field) -> Profile:
     """In the unit of its estimates or its instruments, such as °C where the model has kelvin."""
     outputs = (one for one in (*model.estimates, *model.measurements) if one.quantity == field.name)
     if (shown := next(outputs, None)) is None:
         if field.name == "T_solids" and (liquid := model.field("T")):
-            return _profile(model, liquid)._replace(name=field.name, sensors={})
+            return _profile(config, model, liquid)._replace(name=field.name, sensors={})
         return Profile(field.name, field.unit, Scale(), {})
     sensors = {
-        one.name: (one.position, _between(one, shown))
+        one.name: Sensor(one.position, _between(one, shown), config.signals[one.name].offset.value)
         for one in model.measurements
         if one.quantity == field.name and one.position is not None and not (one.lab or one.curve)
     }

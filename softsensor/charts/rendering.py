@@ -2,7 +2,6 @@
 
 import math
 from datetime import datetime
-from importlib.util import find_spec
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -11,15 +10,10 @@ import jinja2
 from softsensor.samples import BAND
 
 STATIC = Path(__file__).with_name("static")
+SCRIPTS = ("axes.js", "layers.js", "chart.js", "view.js", "plots.js")
+"""The files of STATIC that draw charts, each after those that it uses."""
 
 _NOTHING = "–"
-
-
-def plotly_script() -> Path:
-    """Found without importing plotly, which is large."""
-    spec = find_spec("plotly")
-    assert spec and spec.origin
-    return Path(spec.origin).parent / "package_data" / "plotly.min.js"
 
 
 def templates(*folders: Path) -> jinja2.Environment:
@@ -33,7 +27,7 @@ def templates(*folders: Path) -> jinja2.Environment:
         auto_reload=False,
     )
     environment.filters |= {"number": number, "local": local, "duration": duration, "unit": unit, "counts": counts}
-    environment.globals["BAND"] = BAND
+    environment.globals |= {"BAND": BAND, "SCRIPTS": SCRIPTS}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return environment
 

@@ -55,11 +55,6 @@ class Trends:
         if len(self._waiting) > _NUMBERS_PER_BATCH:
             self._flush()
 
-    def extend(self, rows: Array) -> None:
-        """Add many at once, each as `as_row` gives it: (ticks, 2 + 2·names)."""
-        self._flush()
-        self._thin(rows)
-
     def as_json(self) -> dict[str, Any]:
         self._flush()
         quality = self._quality.as_json()
@@ -70,10 +65,7 @@ class Trends:
 
     def _flush(self) -> None:
         waiting, self._waiting = self._waiting, []
-        self._thin(np.array(waiting, float).reshape(-1, 2 + 2 * len(self._series)))
-
-    def _thin(self, rows: Array) -> None:
-        time, quality, *columns = rows.T
+        time, quality, *columns = np.array(waiting, float).reshape(-1, 2 + 2 * len(self._series)).T
         self._quality.extend(time, quality)
         for series, value, sd in zip(self._series.values(), columns[::2], columns[1::2], strict=True):
             series.extend(time, value, sd)
@@ -112,6 +104,11 @@ def lab_as_json(checks: Iterable[LabCheck], spans: int) -> list[dict[str, Any]]:
         }
         for check in thin_lab(checks, spans)
     ]
+
+
+def mark_as_json(kind: str, text: str, time: float, until: float | None = None) -> dict[str, str]:
+    """An event on the time axis."""
+    return {"kind": kind, "text": text, "time": iso_time(time), "until": iso_time(until or time)}
 
 
 def thinned(points: Array, spans: int) -> Array:

@@ -3,7 +3,7 @@
 import json
 import math
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,6 +34,10 @@ class JournalReader:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._query = connection.execute
+
+    def query(self, sql: str, parameters: Sequence[object]) -> sqlite3.Cursor:
+        """For the modules of this package."""
+        return self._query(sql, parameters)
 
     def units(self) -> list[str]:
         return [unit for (unit,) in self._query("SELECT DISTINCT unit FROM segments ORDER BY unit")]

@@ -108,17 +108,17 @@ class Daemon:
     async def opened(self) -> AsyncIterator[None]:
         """Compile the models and take hold of the journals. Raises InputError."""
         with self._worker:
-            self._fleet = fleet = await self._in_worker(partial(Fleet, list(self.configs.values()), self.timings))
+            self._fleet = fleet = await self.in_worker(partial(Fleet, list(self.configs.values()), self.timings))
             try:
                 yield
             finally:
-                await self._in_worker(fleet.close)
+                await self.in_worker(fleet.close)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         """Within `opened`: resume, connect and estimate."""
         assert self._fleet
-        await self._in_worker(self._fleet.resume)
+        await self.in_worker(self._fleet.resume)
         for name, unit in self._fleet.units.items():
             for connector in self._outlets[name].values():
                 if isinstance(connector, Resuming) and (progress := unit.progress(time.time())):
@@ -153,9 +153,9 @@ class Daemon:
         while not self._stopping:
             await self._round(fleet)
             if fleet.needs_upkeep:
-                await self._in_worker(fleet.upkeep)
+                await self.in_worker(fleet.upkeep)
             if fleet.examining:
-                await self._in_worker(fleet.work_ahead)
+                await self.in_worker(fleet.work_ahead)
                 continue
             await asyncio.sleep(min(fleet.next_close - time.time(), _GATHERING))
             with suppress(TimeoutError):
@@ -167,7 +167,7 @@ class Daemon:
         self._wake.clear()
         arrivals, self._arrivals = self._arrivals, defaultdict(list)
         acknowledgements, self._acknowledgements = self._acknowledgements, []
-        for unit, estimate in await self._in_worker(partial(fleet.work, arrivals, time.time())):
+        for unit, estimate in await self.in_worker(partial(fleet.work, arrivals, time.time())):
             self._publish(unit, estimate)
         for acknowledge in acknowledgements:
             acknowledge()
@@ -189,7 +189,8 @@ class Daemon:
     def _refusals(self, unit: str, signal: str) -> Counter[str]:
         return self.snapshot(unit).rejected(signal) + Counter(queue_full=self.overflowed[unit, signal])
 
-    async def _in_worker(self, job: Callable[[], T]) -> T:
+    async def in_worker(self, job: Callable[[], T]) -> T:
+        """On the thread that steps the observers, between its rounds."""
         return await asyncio.get_running_loop().run_in_executor(self._worker, job)
 
     def _log_once(self, message: str, trace: bool = False) -> None:

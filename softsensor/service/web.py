@@ -14,12 +14,12 @@ from softsensor.service.daemon import Daemon
 from softsensor.service.metrics import Scrape
 from softsensor.service.page.api import Api
 from softsensor.service.page.lab_entry import LARGEST_BODY, LabEntry
+from softsensor.service.page.recent import Memory
 from softsensor.service.page.views import Views
 
 DAEMON = web.AppKey("daemon", Daemon)
 _ONE_SCRAPE = web.AppKey("one_scrape", asyncio.Lock)
 _HEADERS = {
-    # Plotly styles its plots inline.
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
     "img-src data:; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'self'",
     "X-Content-Type-Options": "nosniff",
@@ -38,12 +38,14 @@ def application(daemon: Daemon) -> web.Application:
     app = web.Application(client_max_size=LARGEST_BODY)
     app[DAEMON], app[_ONE_SCRAPE] = daemon, asyncio.Lock()
     app.add_routes(routes)
-    views, api = Views(daemon), Api(daemon)
+    memory = Memory(daemon)
+    views, api = Views(daemon, memory), Api(daemon, memory)
     app.router.add_get("/", views.page)
     app.router.add_get("/static/{name}", views.file)
     app.router.add_get("/api/units", api.units)
     app.router.add_get("/api/units/{unit}", api.unit)
     app.router.add_get("/api/units/{unit}/history", api.history)
+    app.router.add_get("/api/units/{unit}/history.csv", api.csv)
     app.router.add_post("/api/units/{unit}/lab", LabEntry(daemon).post)
     app.on_response_prepare.append(_add_headers)
     return app

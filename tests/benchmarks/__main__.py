@@ -14,6 +14,7 @@ BENCHMARKS = (
     "latency",
     "fleet",
     "unit_memory",
+    "page",
     "odd_files",
 )
 

@@ -11,7 +11,7 @@ from softsensor.charts.trends import Trends, lab_as_json
 from softsensor.config.load import load_config
 from softsensor.engine.compiled import compiled
 from softsensor.samples import Estimate, LabCheck, Quality
-from softsensor.service.page.history import Recent
+from softsensor.service.page.recent import Recent
 from softsensor.service.snapshot import Snapshot
 
 
@@ -61,7 +61,7 @@ def test_an_outlier_and_the_largest_residual_survive_among_many_lab_results():
     assert 0.4 in [one["predicted"] for one in kept]
 
 
-def test_a_unit_remembers_its_latest_ticks_in_under_150_kb():
+def test_a_unit_remembers_its_latest_ticks_and_their_workings_in_under_210_kb():
     config = load_config("etbe")
     shown, snapshot = outline(config, compiled(config).model), Snapshot(config)
     tracemalloc.start()
@@ -71,8 +71,9 @@ def test_a_unit_remembers_its_latest_ticks_in_under_150_kb():
         recent.add(Estimate(30.0 * i, {"ethanol_out": i}, {}, Quality.GOOD, (), (check,)), snapshot)
     size, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert size < 150_000
-    time, _, ethanol, *_ = recent.rows().T
+    assert size < 210_000
+    assert recent.workings.capacity > 480
+    time, ethanol = np.array([(tick.time, tick.values["ethanol_out"]) for tick in recent.estimates]).T
     assert time[-1] - time[0] > 9 * 3600
     assert (ethanol == time / 30).all()
     assert ethanol.tolist() == list(range(3000 - len(time), 3000))

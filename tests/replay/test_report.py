@@ -11,8 +11,8 @@ from softsensor.replay.report.document import write_report
 from softsensor.replay.report.trace import Trace
 from softsensor.replay.run import Outcome
 from softsensor.replay.scores import Tally
-from softsensor.samples import Estimate, LabCheck, Quality
-from tests.support.browser import MARKUP, browser_page, plotted
+from softsensor.samples import Estimate, LabCheck, Quality, iso_time
+from tests.support.browser import MARKUP, browser_page, drag, paint_at, pixel, plotted, shown
 from tests.support.daemon import tank
 from tests.support.environment import softsensor, wait_until
 from tests.support.units import simulated
@@ -52,20 +52,23 @@ def test_a_report_compares_observers_needs_nothing_else_and_shows_markup_as_text
         assert (close[-1], far[-1]) == ("75.0 %", "0.0 %")
 
         trend, residuals = "[data-trend=c][data-run='1']", "[data-residuals=assay][data-run='0']"
-        wait_until(lambda: plotted(page, trend, "lines") and plotted(page, residuals, "lines"), "the plots")
-        _, (times, values), _, (bad, _) = plotted(page, trend, "lines")
-        assert (times[0], values) == ("2027-01-15T09:00:00.000", [1.5, 2.5, 3.5, 4.5, 5.5])
-        assert set(bad) == {times[2], times[3], None}
-        assert [x for x, _ in plotted(page, trend, "markers")] == [times[:4], times[4:]]
-        assert plotted(page, residuals, "markers")[0][1] == [0.125] * 4
+        wait_until(lambda: plotted(page, trend, "estimate") and plotted(page, residuals, "lab"), "the plots")
+        times = [START + i for i in range(5)]
+        assert plotted(page, trend, "estimate") == dict(zip(times, [1.5, 2.5, 3.5, 4.5, 5.5], strict=True))
+        assert [time for time, level in plotted(page, trend, "quality").items() if level] == [times[2]]
+        assert [list(plotted(page, trend, layer)) for layer in ("lab", "outliers")] == [times[:4], times[4:]]
+        assert list(plotted(page, residuals, "lab").values()) == [0.125] * 4
+        # Half way between two ticks: the line is dark, the band is grey, and beyond it there is nothing.
+        line, band, beyond = (paint_at(page, trend, START + 1.55, 3.05 + off) for off in (0, 0.14, 0.9))
+        assert (line[0] < 120, band, beyond[3]) == (True, [0xD7, 0xDB, 0xE0, 255], 0)
 
-        box = page.locator(trend).bounding_box()
-        page.mouse.move(box["x"] + 200, box["y"] + 80)
-        page.mouse.down()
-        page.mouse.move(box["x"] + 400, box["y"] + 80, steps=3)
-        page.mouse.up()
-        start = "plot => plot.layout.xaxis.range[0].slice(17)"
-        wait_until(lambda: float(page.locator(residuals).evaluate(start) or 0) > 1, "the other plots to zoom too")
+        page.locator(trend).hover(position=pixel(page, trend, START + 2.01))
+        expect(page.locator(f"{trend} .readout")).to_have_text("2027-01-15 09:00:02 3.50 ± 0.20 lab 3.0000 bad")
+        expect(page.locator(f"{residuals} .readout")).to_have_text("lab 0.12500")
+        drag(page, trend, START + 1, START + 3)
+        wait_until(lambda: shown(page, residuals) == pytest.approx(times[1:4:2], abs=0.02), "the others to zoom too")
+        page.locator(residuals).dblclick()
+        wait_until(lambda: shown(page, trend) == times[::4], "all to go back")
     assert requests == [target.as_uri()]
 
 
@@ -105,17 +108,16 @@ def test_a_tubes_report_has_its_inputs_its_measurements_and_its_profiles(tmp_pat
     with browser_page(viewport={"width": 1200, "height": 2600}) as page:
         page.goto(target.as_uri())
         expect(page.locator("#runs tr")).to_contain_text(["first", MARKUP, MARKUP])
-        dose, probe, profile = (
-            f"#run-1 [data-{kind}]" for kind in ("value=P120_Flow", "measured=T208_PV", "profile=T")
-        )
-        wait_until(lambda: all(plotted(page, plot, "lines") for plot in (dose, probe, profile)), "the plots")
-        assert plotted(page, dose, "lines")[0][1] == [0] * 13 + [4] * 48
-        assert plotted(page, probe, "markers")[0][1] == [one.value for one in samples if one.signal == "T208_PV"]
+        dose, probe, profile = (f"#run-1 [data-{kind}]" for kind in ("signal=P120_Flow", "signal=T208_PV", "profile=T"))
+        for plot in (dose, probe, profile):
+            expect(page.locator(plot)).to_have_attribute("data-drawn", "")
+        assert list(plotted(page, dose, "read").values()) == [0] * 13 + [4] * 48
+        assert list(plotted(page, probe, "read").values()) == [one.value for one in samples if one.signal == "T208_PV"]
         page.locator("#run-1 .moment input").fill("60")
         expect(page.locator("#run-1 .moment output")).to_have_text("2026-01-15 07:10:00")
-        (_, shown), [(_, read)] = plotted(page, profile, "lines")[-1], plotted(page, profile, "markers")
-        assert shown == pytest.approx(engine.states()["T"] - 273.15, abs=1e-4)
-        assert read == pytest.approx(shown, abs=0.3)
+        last = pytest.approx(engine.states()["T"] - 273.15, abs=1e-4)
+        wait_until(lambda: list(plotted(page, profile, "profile").values()) == last, "the last profile")
+        assert list(plotted(page, profile, "sensors").values()) == pytest.approx(last.expected, abs=0.3)
 
 
 def test_inspect_plots_the_raw_readings(tmp_path):
@@ -127,6 +129,5 @@ def test_inspect_plots_the_raw_readings(tmp_path):
     with browser_page() as page:
         page.goto((tmp_path / "raw.html").as_uri())
         expect(page.locator("h3")).to_have_text("<b>TI</b> 3 readings · 1 bad")
-        wait_until(lambda: plotted(page, ".plot", "lines"), "the plot")
-        assert plotted(page, ".plot", "lines")[0][1] == [20, 22]
-        assert plotted(page, ".plot", "markers")[1][0] == ["2026-01-15T06:01:00.000"]
+        assert list(wait_until(lambda: plotted(page, ".plot", "read"), "the plot").values()) == [20, 22]
+        assert [*map(iso_time, plotted(page, ".plot", "bad"))] == ["2026-01-15T06:01:00Z"]

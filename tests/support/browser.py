@@ -36,7 +36,41 @@ def browser_page(**options):
     assert not problems
 
 
-def plotted(page, plot, mode):
-    """The x and y of each trace that the plot with this selector draws as "lines" or "markers"."""
-    traces = page.locator(plot).evaluate("plot => (plot.data ?? []).map(({x, y, mode}) => ({x, y, mode}))")
-    return [(trace["x"], trace["y"]) for trace in traces if trace["mode"] == mode]
+def plotted(page, plot, layer):
+    """What a layer of the plot with this selector has in view: y by x, which for a time is in seconds."""
+    drawn = page.locator(plot).evaluate(
+        """({ chart }, name) => {
+            const { x = [], y = [] } = chart?.layers.find((layer) => layer.name === name) ?? {};
+            const [start, end] = chart?.frame?.across ?? [];
+            return x.map((at, i) => [at, y[i]]).filter(([at]) => start <= at && at <= end);
+        }""",
+        layer,
+    )
+    return {x if "profile" in plot else x / 1000: y for x, y in drawn}
+
+
+def shown(page, plot):
+    """The start and the end of a plot's time axis, in seconds."""
+    return [time / 1000 for time in page.locator(plot).evaluate("({ chart }) => chart.frame?.across ?? []")]
+
+
+def pixel(page, plot, time, value=None):
+    """Where a point is drawn, in the plot's own pixels. Without a value it is half way up."""
+    find = "({ chart: { frame } }, [x, y]) => ({ x: frame.X(x), y: y === null ? frame.bottom / 2 : frame.Y(y) })"
+    return page.locator(plot).evaluate(find, [time * 1000, value])
+
+
+def paint_at(page, plot, time, value):
+    """Red, green, blue and opacity of the canvas at a point."""
+    read = "({ chart }, { x, y }) => [...chart.canvas.getContext('2d').getImageData(x, y, 1, 1).data]"
+    return page.locator(plot).evaluate(read, pixel(page, plot, time, value))
+
+
+def drag(page, plot, start, end):
+    """With the mouse, from one time to another."""
+    page.locator(plot).hover(position=pixel(page, plot, start))
+    target = pixel(page, plot, end)
+    page.mouse.down()
+    box = page.locator(plot).bounding_box()
+    page.mouse.move(box["x"] + target["x"], box["y"] + target["y"], steps=3)
+    page.mouse.up()

@@ -41,7 +41,8 @@ def write_report(
         thinned = crowded or end - start > traces[0].spans * config.period
         notes = list(dict.fromkeys(note for outcome in outcomes for note in outcome.notes))
         sections.append(_Section(name, replays, (start, end) if start <= end else None, len(histories), thinned, notes))
-        histories += [trace.as_json(start, end) | {"run": name} for trace in traces if start <= end]
+        if start <= end:
+            histories += [one.as_json(start, end, its.tally.episodes) | {"run": name} for one, its in replays.values()]
     write_page(
         target,
         "report.html",

@@ -5,7 +5,7 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
-from softsensor.charts.rendering import STATIC, plotly_script, templates
+from softsensor.charts.rendering import SCRIPTS, STATIC, templates
 from softsensor.targets import replacing
 
 _HERE = Path(__file__).parent
@@ -13,7 +13,7 @@ _HERE = Path(__file__).parent
 
 def write_page(target: Path, template: str, **context: Any) -> None:
     """Raises InputError."""
-    scripts = [path.read_text("utf-8") for path in (plotly_script(), STATIC / "plots.js", _HERE / "report.js")]
+    scripts = [path.read_text("utf-8") for path in (*(STATIC / name for name in SCRIPTS), _HERE / "report.js")]
     hashes = [base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts]
     style = (STATIC / "style.css").read_text("utf-8")
     html = templates(_HERE).get_template(template).render(style=style, scripts=scripts, hashes=hashes, **context)

@@ -59,7 +59,7 @@ class RawReport:
         signals = sorted(self._signals.items())
         period = (float(self._start), float(self._end)) if self._start <= self._end else None
         start, end = map(iso_time, period or (0, 0))
-        history = {"start": start, "end": end, "signals": [one.as_json() for _, one in signals]}
+        history = {"start": start, "end": end, "readings": [one.as_json() for _, one in signals]}
         write_page(
             self.target,
             "raw.html",

@@ -1,91 +1,70 @@
-// Draws each plot of a report as it comes into view, and keeps those of one run on the same stretch of time.
+// Draws the plots of a report. Those of one run show the same stretch of time, and share a cursor.
 "use strict";
 
-const { zone, histories } = JSON.parse(document.getElementById("data").textContent);
-const clock = clockOf(zone);
-const undrawn = new Set(document.querySelectorAll(".plot"));
-const NOTHING = { time: [], value: [], sd: [] };
+const data = JSON.parse(document.getElementById("data").textContent);
+const clock = new Clock(data.zone);
+const histories = data.histories.map((history) => ({ ...history, ...parsed(history) }));
 
 const peersOf = (history) => histories.filter((other) => other.run === history.run);
-const drawnIn = (section, kind) => [...section.querySelectorAll(kind)].filter((plot) => plot.layout);
 
-/** A series without the ticks on which it has no value, but for those `due`, which leave a gap. */
-function present({ time, value, sd } = NOTHING, due = new Set()) {
-  const keep = (all) => all.filter((_, i) => value[i] != null || due.has(time[i]));
-  return { time: keep(time), x: keep(time).map(clock), y: keep(value), sd: keep(sd) };
-}
-
-const dots = (x, y, marker) => line(x, y, {}, { mode: "markers", marker: { color: colour("quiet"), size: 3.5, ...marker } });
-
-function drawValue(plot, history, _, { peers }) {
-  const of = (one) => one.trends[`value ${plot.dataset.value}`] ?? NOTHING;
-  const { time, value } = of(history);
-  const range = rangeOf(peers.flatMap((one) => of(one).value));
-  return draw(plot, [line(time.map(clock), value, {})], timeAxis(history, clock), range, true);
-}
-
-function drawMeasured(plot, history) {
-  const read = present(history.trends[`read ${plot.dataset.measured}`]);
-  const predicted = present(history.trends[`predicted ${plot.dataset.measured}`], new Set(read.time));
-  const traces = [
-    band(predicted.x, predicted.y, predicted.sd),
-    line(predicted.x, predicted.y, { width: 1.2 }),
-    dots(read.x, read.y),
-    ...qualityStrips(history.quality, clock),
+function residualLayers(history, { residuals: signal, factor }) {
+  const checks = history.lab.filter((check) => check.signal === signal && check.predicted != null).sort((a, b) => a.time - b.time);
+  const zero = { x: checks.map((check) => check.time), y: checks.map(() => 0), sd: checks.map((check) => check.sd && factor * check.sd) };
+  return [
+    band("band", zero, { fits: true }),
+    { kind: "level", name: "zero", level: 0, width: 1 },
+    ...labPoints(checks, (check) => factor * (check.predicted - check.value)),
   ];
-  return draw(plot, traces, timeAxis(history, clock), rangeOf(read.y, predicted.sd), true);
 }
 
-function drawRaw(plot, history) {
-  const { good, bad } = history.signals[plot.dataset.raw];
-  const [x, range] = [good.time.map(clock), rangeOf(good.value)];
-  const traces = [
-    line(x, good.value, { width: 1 }),
-    dots(x, x.length > 500 ? [] : good.value, { color: colour("ink") }),
-    { ...dots(bad.map(clock), bad.map(() => 0.03), { symbol: "x", size: 7, color: colour("bad") }), yaxis: "y2", hovertemplate: "bad<br>%{x}<extra></extra>" },
+function rawLayers(history, { raw: index }) {
+  const { good, bad } = history.readings[index];
+  const read = seriesOf(good);
+  return [
+    line("read", read, { width: 1 }),
+    points("dots", read.x.length > 500 ? NOTHING : read, { shape: "dot", silent: true }),
+    points("bad", { x: bad.map(Date.parse), y: bad.map(() => -Infinity) }, { shape: "cross", label: "bad", colour: "bad", fits: false }),
   ];
-  return draw(plot, traces, timeAxis(history, clock), range, true);
 }
 
-function drawAlongTube(plot, history) {
-  const of = (moment) => moment.of[plot.dataset.profile] ?? { value: [], sensors: [] };
-  const { profiles, positions } = history;
-  const chosen = profiles[plot.closest("section").querySelector(".moment input").value];
-  const others = profiles.filter((_, i) => i % 4 === 0).map((moment) => of(moment).value);
-  const scale = peersOf(history).flatMap((one) => one.profiles.flatMap((moment) => of(moment).value));
-  return chosen && drawProfile(plot, { position: positions, ...of(chosen) }, { others, scale });
+/** By the attribute that names a plot's subject. */
+const OVER_TIME = {
+  trend: (history, { outline }) => trendLayers(history, JSON.parse(outline)),
+  signal: (history, { signal }) => signalLayers(history, signal),
+  residuals: residualLayers,
+  raw: rawLayers,
+};
+
+function addOverTime(view, plot, history) {
+  const layersOf = (one) => OVER_TIME[Object.keys(OVER_TIME).find((kind) => kind in plot.dataset)](one, plot.dataset);
+  const others = peersOf(history).filter((other) => other !== history);
+  let layers;
+  view.add(plot, () => (layers ??= [...layersOf(history), ...unseen(others.flatMap(layersOf))]), { marks: () => history.marks });
 }
 
-for (const slider of document.querySelectorAll(".moment input")) {
+function addAlongTube(slider, plot, history) {
+  const of = (moment) => moment?.of[plot.dataset.profile];
+  const curves = ({ profiles, positions }) => profiles.map((moment) => line("other", { x: positions, y: of(moment)?.value ?? [] }));
+  const faint = curves(history).filter((_, i) => i % 4 === 0).map((curve) => ({ ...curve, colour: "band", width: 1, silent: true }));
+  const behind = [...faint, ...unseen(peersOf(history).flatMap(curves))];
+  const chart = profileChart(plot, () => ({ position: history.positions, ...of(history.profiles[slider.value]), behind }));
+  slider.addEventListener("input", () => chart.refresh());
+}
+
+function setUpSlider(slider) {
   const { profiles } = histories[slider.dataset.run];
   slider.max = Math.max(profiles.length - 1, 0);
   slider.value = profiles.length >> 1;
-  slider.oninput = () => {
-    slider.nextElementSibling.value = profiles.length ? clock(profiles[slider.value].time).slice(0, 19).replace("T", " ") : "";
-    drawnIn(slider.closest("section"), "[data-profile]").forEach((plot) => drawAlongTube(plot, histories[plot.dataset.run]));
-  };
+  slider.oninput = () => (slider.nextElementSibling.value = profiles.length ? clock.text(Date.parse(profiles[slider.value].time)) : "");
   slider.oninput();
 }
 
-const OVER_TIME = { trend: drawTrend, residuals: drawResiduals, value: drawValue, measured: drawMeasured, raw: drawRaw };
-
-async function reveal(plot) {
-  if (!undrawn.delete(plot)) return;
-  const [history, section] = [histories[plot.dataset.run], plot.closest("section")];
-  if (plot.dataset.profile) return drawAlongTube(plot, history);
-  const showZoomed = (one) => section.zoomed && Plotly.update(one, {}, { "xaxis.range": [...section.zoomed] });
-  const kind = Object.keys(OVER_TIME).find((one) => one in plot.dataset);
-  await OVER_TIME[kind](plot, history, clock, { peers: peersOf(history), zoom: true });
-  showZoomed(plot);
-  plot.on("plotly_relayout", () => {
-    section.zoomed = plot.layout.xaxis.range;
-    drawnIn(section, ".plot:not([data-profile])").filter((other) => other !== plot).forEach(showZoomed);
-  });
+document.querySelectorAll(".moment input").forEach(setUpSlider);
+const views = new Map();
+for (const plot of document.querySelectorAll(".plot")) {
+  const history = histories[plot.dataset.run];
+  const [start, end] = [history.start, history.end].map(Date.parse);
+  if (!views.has(history.run)) views.set(history.run, new TimeView(clock, [start, Math.max(end, start + SECOND)]));
+  if (plot.dataset.profile) addAlongTube(plot.closest("section").querySelector(".moment input"), plot, history);
+  else addOverTime(views.get(history.run), plot, history);
 }
-
-const watcher = new IntersectionObserver(
-  (entries) => entries.filter((entry) => entry.isIntersecting).forEach((entry) => reveal(entry.target)),
-  { rootMargin: "400px" },
-);
-undrawn.forEach((plot) => watcher.observe(plot));
-addEventListener("beforeprint", () => [...undrawn].forEach(reveal));

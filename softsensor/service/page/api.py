@@ -1,53 +1,123 @@
-"""The JSON API: latest values and history."""
+"""The API: latest values, and history as JSON or CSV."""
 
 import asyncio
 import json
-from collections.abc import Callable, Mapping
-from typing import Any
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
 from aiohttp import web
 
-from softsensor.errors import suggest
-from softsensor.samples import Estimate
+from softsensor.errors import InputError, suggest
+from softsensor.samples import iso_time
 from softsensor.service.daemon import Daemon
-from softsensor.service.page.history import MOST_PERIODS, Past, Recent
+from softsensor.service.page.export import Export
+from softsensor.service.page.history import MOST_PERIODS, PARTS, Past
 from softsensor.service.page.latest import Latest
+from softsensor.service.page.recent import Memory
+from softsensor.service.page.rerun import PIECE, Reruns
 from softsensor.service.page.typed import read_time
 
+T = TypeVar("T")
+
 _USUAL_PERIODS = 1000
+_MOST_STRETCHES = 1000
 
 
 class Api:
-    def __init__(self, daemon: Daemon) -> None:
-        self._daemon = daemon
-        self._recent = {unit: Recent(daemon.outline(unit)) for unit in daemon.configs}
+    def __init__(self, daemon: Daemon, memory: Memory) -> None:
+        self._daemon, self._memory, self._reruns = daemon, memory, Reruns(daemon.in_worker)
         self._one_at_a_time = asyncio.Lock()  # many threads at once would starve the observers
-        daemon.listeners.append(self._remember)
 
     async def units(self, _: web.Request) -> web.Response:
         units = [Latest(self._daemon, unit) for unit in self._daemon.configs]
-        return await self._from_thread(lambda: {"units": [latest.summary() for latest in units]})
+        return await self._as_json(lambda: {"units": [latest.summary() for latest in units]})
 
     async def unit(self, request: web.Request) -> web.Response:
         return web.json_response(Latest(self._daemon, unit_of(request, self._daemon)).details())
 
     async def history(self, request: web.Request) -> web.Response:
-        unit = unit_of(request, self._daemon)
-        latest, recent, query = Latest(self._daemon, unit), self._recent[unit], request.query
-        config = latest.config
-        end = time_in(query, "end", config.timezone) if "end" in query else latest.now
-        start = time_in(query, "start", config.timezone) if "start" in query else end - _USUAL_PERIODS * config.period
-        if not 0 <= end - start <= MOST_PERIODS * config.period:
-            raise refusal(web.HTTPBadRequest, f"start: must be before end, by at most {MOST_PERIODS:,} periods.")
-        past = Past(config, recent.names, recent.rows(), list(recent.lab), dict(self._daemon.truth.get(unit, {})))
-        return await self._from_thread(lambda: past.between(start, end))
+        latest = Latest(self._daemon, unit_of(request, self._daemon))
+        recent, parts, stretches = self._memory.of(latest.name), _parts(request.query), _stretches(request.query)
+        start, end = _period(request.query, latest, PIECE if {"signals", "filled"} & set(parts) else MOST_PERIODS)
+        past, answer = Past(latest, recent, start, end), {"start": iso_time(start), "end": iso_time(end)}
+        if (share := await self._work_out(past, parts, latest)) < 1:
+            return web.json_response(answer | {"worked_out": round(share, 2)}, status=202)
+        return await self._as_json(lambda: answer | past.as_json(parts, stretches))
 
-    def _remember(self, unit: str, estimate: Estimate) -> None:
-        self._recent[unit].add(estimate, self._daemon.snapshot(unit))
+    async def csv(self, request: web.Request) -> web.StreamResponse:
+        """Every tick of any period, a piece at a time."""
+        latest = Latest(self._daemon, unit_of(request, self._daemon))
+        recent, parts = self._memory.of(latest.name), _parts(request.query)
+        (start, end), export = _period(request.query, latest, math.inf), Export(latest.config, recent.outline, parts)
+        response = web.StreamResponse(headers=export.headers(start))
+        while start <= end:
+            past = Past(latest, recent, start, min(start + PIECE * latest.config.period, end))
+            while await self._work_out(past, parts, latest) < 1:
+                if request.transport is None:  # the download was cancelled
+                    return response
+            rows, following = (
+                await self._from_thread(partial(export.rows, past)),
+                await self._from_thread(past.next_tick),
+            )
+            if past.problem and not response.prepared:
+                raise refusal(web.HTTPServiceUnavailable, past.problem)
+            if past.problem:  # breaking off tells the browser that the file is not whole
+                raise ConnectionAbortedError(past.problem)
+            if not response.prepared:
+                await response.prepare(request)
+                await response.write(export.heading())
+            await response.write(rows)
+            start = max(following, math.nextafter(past.end, math.inf))
+        return response
 
-    async def _from_thread(self, answer: Callable[[], object]) -> web.Response:
+    async def _work_out(self, past: Past, parts: Sequence[str], latest: Latest) -> float:
+        """Gives `past` the rerun that it needs, if any, and returns the share of it that is done."""
+        if stretch := await self._from_thread(lambda: past.to_work_out(parts)):
+            try:
+                ticks = await self._reruns.ticks(past.config, past.outline, latest.now, *stretch)
+            except InputError as error:
+                past.problem = str(error)
+                return 1.0
+            if isinstance(ticks, float):
+                return ticks
+            past.again = ticks
+        return 1.0
+
+    async def _as_json(self, answer: Callable[[], object]) -> web.Response:
+        response = web.json_response(text=await self._from_thread(lambda: json.dumps(answer(), separators=(",", ":"))))
+        response.enable_compression()
+        return response
+
+    async def _from_thread(self, work: Callable[[], T]) -> T:
         async with self._one_at_a_time:
-            return web.json_response(text=await asyncio.to_thread(lambda: json.dumps(answer())))
+            return await asyncio.to_thread(work)
+
+
+def _period(query: Mapping[str, str], latest: Latest, most_periods: float) -> tuple[float, float]:
+    config = latest.config
+    end = time_in(query, "end", config.timezone) if "end" in query else latest.now
+    start = time_in(query, "start", config.timezone) if "start" in query else end - _USUAL_PERIODS * config.period
+    if not 0 <= end - start <= most_periods * config.period:
+        limit = f", by at most {most_periods:,} periods" if math.isfinite(most_periods) else ""
+        raise refusal(web.HTTPBadRequest, f"start: must be before end{limit}.")
+    return start, end
+
+
+def _parts(query: Mapping[str, str]) -> list[str]:
+    parts = query.get("parts", "estimates,lab").split(",")
+    if unknown := [part for part in parts if part not in PARTS]:
+        raise refusal(web.HTTPBadRequest, f"parts: there is no such part. {suggest(unknown[0][:64], PARTS)}")
+    return parts
+
+
+def _stretches(query: Mapping[str, str]) -> int:
+    text = query.get("stretches", str(_MOST_STRETCHES))
+    if not (re.fullmatch("[0-9]{1,4}", text) and 2 <= int(text) <= _MOST_STRETCHES):
+        raise refusal(web.HTTPBadRequest, f"stretches: write a whole number from 2 to {_MOST_STRETCHES}.")
+    return int(text)
 
 
 def refusal(kind: Callable[..., web.HTTPException], message: str, **options: Any) -> web.HTTPException:

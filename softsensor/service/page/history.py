@@ -1,90 +1,131 @@
-"""A unit's past: the latest ticks from memory, and what came before them from the journal."""
+"""A stretch of a unit's past: the latest ticks from memory, and what came before them from the journal."""
 
 import math
-from collections import deque
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
 
-import numpy as np
-
-from softsensor.charts.outline import Outline
-from softsensor.charts.trends import Series, Trends, as_row, lab_as_json
-from softsensor.config.schema import Config
+from softsensor.charts.trends import Trends, lab_as_json, mark_as_json
 from softsensor.errors import InputError
-from softsensor.journal.reader import read_journal
-from softsensor.numerics.kernel import Array
-from softsensor.samples import Estimate, LabCheck, iso_time
-from softsensor.service.snapshot import Snapshot
+from softsensor.journal.outages import Outage, filled_outages
+from softsensor.journal.reader import JournalReader, read_journal
+from softsensor.samples import Estimate, LabCheck, Quality, iso_time
+from softsensor.service.page.latest import Latest
+from softsensor.service.page.recent import Recent
+
+T = TypeVar("T")
 
 MOST_PERIODS = 50_000
 """In one request, since reading the journal competes with the observers."""
 
-_SPANS = 1000
-_BYTES_FOR_TICKS = 110_000
-_MOST_LAB_RESULTS = 150  # of about 230 bytes
+PARTS = ("estimates", "lab", "signals", "filled")
+
+_FILLED = "Readings from this outage came later, and were used."
 
 
-class Recent:
-    """A ring of one unit's latest ticks. It takes under 150 kB."""
+class Past:
+    """It copies what is in memory, so that a thread may then read it.
 
-    def __init__(self, outline: Outline) -> None:
-        self.names = [trend.name for trend in (*outline.estimates, *outline.disturbances)]
-        self._disturbances = [trend.name for trend in outline.disturbances]
-        row = np.dtype([("time", "f8"), ("rest", "f4", 1 + 2 * len(self.names))])
-        self._ring, self._added = np.zeros(max(_BYTES_FOR_TICKS // row.itemsize, 1), row), 0
-        self.lab = deque[LabCheck](maxlen=_MOST_LAB_RESULTS)
+    A journal that cannot be read is a `problem`, and leaves what is in memory.
+    """
 
-    def add(self, estimate: Estimate, snapshot: Snapshot) -> None:
-        if snapshot.estimate is estimate and snapshot.states:  # of several ticks at once, it has only the last
-            disturbances = {name: snapshot.states[name][0] for name in self._disturbances}
-            estimate = estimate._replace(values=estimate.values | disturbances)
-        time, *rest = as_row(estimate, self.names)
-        with np.errstate(over="ignore"):
-            self._ring[self._added % len(self._ring)] = time, rest
-        self._added += 1
-        self.lab += estimate.lab
+    def __init__(self, latest: Latest, recent: Recent, start: float, end: float) -> None:
+        self.config, self.outline, self.start, self.end = latest.config, recent.outline, start, end
+        self.problem = ""
+        self.again: Iterable[Estimate] = ()
+        """The ticks of a rerun, once the caller has had one made for `to_work_out`."""
+        self._estimates, self._estimates_from = recent.estimates.between(start, end), recent.estimates.oldest
+        self._workings, self._workings_from = recent.workings.between(start, end), recent.workings.oldest
+        self._next_in_memory = recent.estimates.first_after(end)
+        self._lab, self._has_every_check = list(recent.lab), recent.has_every_check
+        self._truth = {time: values for time, values in latest.truths.items() if start <= time <= end}
 
-    def rows(self) -> Array:
-        """A copy, oldest first, for `Trends.extend`."""
-        ticks = np.roll(self._ring[: self._added], -self._added)
-        return np.column_stack([ticks["time"], ticks["rest"]])
+    def published(self) -> Iterator[Estimate]:
+        if self.start < self._estimates_from:
+            end = min(self.end, self._estimates_from - self.config.period / 2)
+            yield from self._ask(lambda journal: journal.history(self.config.name, self.start, end))
+        yield from self._estimates
 
+    def lab(self) -> list[LabCheck]:
+        """The last check of each result."""
+        checks = self._lab
+        if self.start < self._estimates_from or not self._has_every_check:
+            checks = [*self._ask(lambda journal: journal.lab_checks(self.config.name, self.start, self.end)), *checks]
+        return list({check[:2]: check for check in checks if self.start <= check.sampled_at <= self.end}.values())
 
-class Past(NamedTuple):
-    """Copies of what is in memory, so that a thread may read them."""
+    def workings(self) -> Iterator[Estimate]:
+        """From the rerun where memory has none, or lacks the readings that came later."""
+        ticks = {tick.time: tick for tick in self._workings}
+        for tick in self.again:
+            if tick.time < self._workings_from:
+                yield tick
+            elif self._in_outage(tick.time):
+                ticks[tick.time] = tick
+        yield from (ticks[time] for time in sorted(ticks))
 
-    config: Config
-    names: list[str]
-    rows: Array
-    lab: list[LabCheck]
-    truth: Mapping[float, Mapping[str, float]]
+    def filled(self) -> Iterator[Estimate]:
+        """The ticks of outages that the late readings would have made better than they were published."""
+        if ticks := [tick for tick in self.again if self._in_outage(tick.time)]:
+            was = {tick.time: tick.quality for tick in self.published() if self._in_outage(tick.time)}
+            yield from (tick for tick in ticks if tick.quality < was.get(tick.time, Quality.BAD))
 
-    def between(self, start: float, end: float) -> dict[str, Any]:
-        """A journal that cannot be read is a `problem`, and leaves what is in memory."""
-        trends, time = Trends(self.names, self.config.period, _SPANS), self.rows[:, 0]
+    def to_work_out(self, parts: Sequence[str]) -> tuple[float, float, float] | None:
+        """The stretch that these parts need a rerun of, and when the last reading that bears on it arrived."""
+        if not self.config.state_dir or not {"signals", "filled"} & set(parts):
+            return None
+        stretches = list(self._outages)
+        if "signals" in parts and self.start < self._workings_from:
+            stretches.append(Outage(self.start, min(self.end, self._workings_from)))
+        if not stretches:
+            return None
+        start, end = min(one.start for one in stretches), max(one.end for one in stretches)
+        return max(start, self.start), min(end, self.end), end
+
+    def as_json(self, parts: Sequence[str], spans: int) -> dict[str, Any]:
+        """Each series is thinned to that many spans."""
+
+        def thinned(ticks: Iterable[Estimate], names: Sequence[str]) -> dict[str, Any]:
+            trends = Trends(names, self.config.period, spans)
+            for tick in ticks:
+                trends.add(tick)
+            return trends.as_json()
+
+        answer, names = dict[str, Any](), self.outline.trend_names
+        if "estimates" in parts:
+            answer |= thinned(self.published(), names) | {"marks": self._marks()}
+            if self._truth:
+                truth = (Estimate(time, values, {}, Quality.GOOD, ()) for time, values in self._truth.items())
+                answer["truth"] = thinned(truth, names)["trends"]
+        if "lab" in parts:
+            answer["lab"] = lab_as_json(self.lab(), spans)
+        if "signals" in parts:
+            answer["signals"] = thinned(self.workings(), self.outline.working_names)["trends"]
+        if "filled" in parts:
+            answer["filled"] = thinned(self.filled(), names)["trends"]
+        following = self.next_tick()
+        return answer | {"next": iso_time(following) if following < math.inf else None, "problem": self.problem}
+
+    def next_tick(self) -> float:
+        """The time of the first tick after this stretch. It is infinite if there is none yet."""
+        if self.end >= self._estimates_from:
+            return self._next_in_memory
+        later = self._ask(lambda journal: journal.history(self.config.name, math.nextafter(self.end, math.inf)))
+        return min(next((tick.time for tick in later), math.inf), self._estimates_from)
+
+    def _marks(self) -> list[dict[str, str]]:
+        return [mark_as_json("filled", _FILLED, *outage) for outage in self._outages]
+
+    @cached_property
+    def _outages(self) -> list[Outage]:
+        return list(self._ask(lambda journal: filled_outages(journal, self.config, self.start, self.end)))
+
+    def _in_outage(self, time: float) -> bool:
+        return any(start <= time <= end for start, end in self._outages)
+
+    def _ask(self, query: Callable[[JournalReader], Iterable[T]]) -> Iterator[T]:
         try:
-            checks, problem = self._read_journal(trends, start, end), ""
+            if self.config.state_dir:
+                with read_journal(self.config.state_dir) as journal:
+                    yield from query(journal)
         except InputError as error:
-            checks, problem = [], str(error)
-        trends.extend(self.rows[(start <= time) & (time <= end)])
-        latest = {check[:2]: check for check in (*checks, *self.lab) if start <= check.sampled_at <= end}
-        answer = {"start": iso_time(start), "end": iso_time(end), "problem": problem, **trends.as_json()}
-        answer["lab"] = lab_as_json(latest.values(), _SPANS)
-        return answer | {"truth": self._truth(start, end)} if self.truth else answer
-
-    def _read_journal(self, trends: Trends, start: float, end: float) -> list[LabCheck]:
-        """Adds the ticks that are not in memory, and returns the lab checks."""
-        config, remembered_from = self.config, self.rows[0, 0] if len(self.rows) else math.inf
-        if not config.state_dir or (start >= remembered_from and len(self.lab) < _MOST_LAB_RESULTS):
-            return []
-        with read_journal(config.state_dir) as journal:
-            for estimate in journal.history(config.name, start, min(end, remembered_from - config.period / 2)):
-                trends.add(estimate)
-            return journal.lab_checks(config.name, start, end)
-
-    def _truth(self, start: float, end: float) -> dict[str, Any]:
-        times = [time for time in self.truth if start <= time <= end]
-        truth = {name: Series(self.config.period, _SPANS) for name in self.names}
-        for name, series in truth.items():
-            series.extend(np.array(times), np.array([self.truth[time].get(name, math.nan) for time in times]))
-        return {name: series.as_json() for name, series in truth.items()}
+            self.problem = str(error)

@@ -4,7 +4,6 @@ import math
 import time
 from typing import Any
 
-from softsensor.charts.outline import Profile
 from softsensor.charts.trends import rounded
 from softsensor.samples import Estimate, Quality, iso_time
 from softsensor.service.daemon import Daemon
@@ -19,7 +18,8 @@ class Latest:
         self.config, self.snapshot, self.outline = daemon.configs[unit], daemon.snapshot(unit), daemon.outline(unit)
         self.estimate = self.snapshot.estimate or Estimate(math.nan, {}, {}, Quality.BAD, ("no estimate yet",))
         self.time = self.estimate.time if self.snapshot.estimate else None
-        self.truth = daemon.truth.get(unit, {}).get(self.estimate.time, {})
+        self.truths = daemon.truth.get(unit, {})
+        self.truth = self.truths.get(self.estimate.time, {})
         self.connected = daemon.is_connected(unit)
         silence = time.time() - (self.snapshot.published_at or math.inf)
         self.stale = silence > _PERIODS_TO_STALE * self.config.period + _LEEWAY
@@ -39,7 +39,13 @@ class Latest:
 
     @property
     def profiles(self) -> dict[str, Any]:
-        return {one.name: self._profile(one) for one in self.outline.profiles if self.snapshot.states}
+        states, positions = self.snapshot.states, [*map(rounded, self.outline.positions)]
+        readings = {name: health.value for name, health in self.snapshot.health.items() if not health.problem}
+        return {
+            one.name: {"unit": one.unit, "position": positions, **one.as_json(states, readings)}
+            for one in self.outline.profiles
+            if states
+        }
 
     def summary(self) -> dict[str, Any]:
         units = self.config.estimate_units
@@ -80,20 +86,6 @@ class Latest:
             },
             "signals": signals,
             "connections": connections,
-        }
-
-    def _profile(self, profile: Profile) -> dict[str, Any]:
-        values = profile.scale.factor * self.snapshot.states[profile.name] + profile.scale.shift
-        sensors = [
-            {"signal": name, "position": position, "value": rounded(factor * health.value + shift)}
-            for name, (position, (factor, shift)) in profile.sensors.items()
-            if not (health := self.snapshot.health[name]).problem
-        ]
-        return {
-            "unit": profile.unit,
-            "position": [*map(rounded, self.outline.positions)],
-            "value": [*map(rounded, values.tolist())],
-            "sensors": sensors,
         }
 
 

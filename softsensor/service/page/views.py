@@ -10,23 +10,24 @@ from typing import Any
 
 from aiohttp import web
 
-from softsensor.charts.rendering import STATIC, plotly_script, templates
+from softsensor.charts.rendering import STATIC, templates
 from softsensor.service.daemon import Daemon
-from softsensor.service.page.history import MOST_PERIODS
 from softsensor.service.page.latest import Latest
+from softsensor.service.page.recent import Memory
+from softsensor.service.page.rerun import PIECE
 
 _HERE = Path(__file__).parent
 _MOST_ROWS = 100
 _SPANS = {"5 min": 300.0, "1 h": 3600, "4 h": 4 * 3600, "12 h": 12 * 3600, "24 h": 86400, "7 d": 7 * 86400}
-_FEWEST_PERIODS, _USUAL_PERIODS = 20, 480
+_FEWEST_PERIODS, _USUAL_PERIODS, _MOST_PERIODS = 20, 480, 50_000
 # Not from mimetypes, which on Windows believes the registry.
 _TYPES = {".js": "text/javascript", ".css": "text/css"}
 
 
 class Views:
-    def __init__(self, daemon: Daemon) -> None:
-        self._daemon, self._templates = daemon, templates(_HERE / "templates")
-        files = *STATIC.iterdir(), *(_HERE / "static").iterdir(), plotly_script()
+    def __init__(self, daemon: Daemon, memory: Memory) -> None:
+        self._daemon, self._memory, self._templates = daemon, memory, templates(_HERE / "templates")
+        files = *STATIC.iterdir(), *(_HERE / "static").iterdir()
         self._files = {path.name: path for path in files if path.suffix in _TYPES}
 
     async def page(self, request: web.Request) -> web.Response:
@@ -55,12 +56,14 @@ class Views:
     def _unit(self, unit: str) -> dict[str, Any]:
         latest, journal = Latest(self._daemon, unit), self._daemon.journal(unit)
         period = latest.config.period
-        spans = {name: span for name, span in _SPANS.items() if _FEWEST_PERIODS <= span / period <= MOST_PERIODS}
+        spans = {name: span for name, span in _SPANS.items() if _FEWEST_PERIODS <= span / period <= _MOST_PERIODS}
         spans = spans or {f"{_USUAL_PERIODS} periods": _USUAL_PERIODS * period}
         return {
             "latest": latest,
             "connections": self._daemon.connections(unit),
             "journals": [journal] if journal else [],
+            "piece": PIECE,
+            "recent": self._memory.of(unit),
             "spans": spans,
             "usual_span": min(spans.values(), key=lambda span: abs(span - _USUAL_PERIODS * period)),
         }
@@ -82,7 +85,9 @@ class Views:
     def _render(self, template: str, **context: Any) -> web.Response:
         daemon = self._daemon
         html = self._templates.get_template(template).render(context, life=daemon.started_at, size=len(daemon.configs))
-        return web.Response(text=html, content_type="text/html")
+        response = web.Response(text=html, content_type="text/html")
+        response.enable_compression()
+        return response
 
 
 @cache

@@ -1,11 +1,10 @@
 """The live page in Chromium, as an operator uses it."""
 
 import os
-from datetime import datetime, timedelta
-from zoneinfo import ZoneInfo
 
 from playwright.sync_api import expect
 
+from softsensor.charts.rendering import local
 from tests.support.browser import MARKUP, browser_page, plotted
 from tests.support.daemon import TANK, Daemon, Running
 from tests.support.environment import wait_until
@@ -16,7 +15,7 @@ TOKEN, ZONE, TREND = "correct-horse-battery", "Asia/Kathmandu", "[data-trend=c]"
 def enter(page, value, token):
     page.get_by_label("Value").fill(value)
     page.get_by_label("Token").fill(token)
-    page.get_by_role("button", name="Now").click()
+    page.get_by_role("button", name="Now", exact=True).click()
     page.get_by_role("button", name="Enter").click()
     return expect(page.locator("#lab output"))
 
@@ -33,14 +32,13 @@ def test_an_operator_watches_enters_a_result_and_loses_the_daemon():
         expect(clock).not_to_have_text(clock.inner_text(), use_inner_text=True)
         expect(clock).to_contain_text(ZONE)
         expect(page.locator("#status")).to_contain_text("uncertain")
-        for place in ("h1", "article h3", "#signals"):
+        for place in ("h1", "article h3 >> nth=0", "article h3 >> nth=1", "#signals"):
             expect(page.locator(place)).to_contain_text(MARKUP)
 
         enter(page, "2,75", token="").to_contain_text("token is missing or wrong")
         enter(page, "2,75", TOKEN).to_contain_text("Taken: assay = 2.75 g/L")
-        [sampled_at] = wait_until(lambda: [x for xs, _ in plotted(page, TREND, "markers") for x in xs], "the point")
-        assert sampled_at.replace("T", " ").startswith(page.get_by_label("Sampled at").input_value())
-        assert abs(datetime.fromisoformat(f"{sampled_at}+05:45") - datetime.now(ZoneInfo(ZONE))) < timedelta(minutes=5)
+        [(sampled_at, value)] = wait_until(lambda: plotted(page, TREND, "lab"), "the point").items()
+        assert (value, local(sampled_at, ZONE)) == (2.75, page.get_by_label("Sampled at").input_value())
         expect(page.locator("#signals")).to_contain_text("lab 2.750")
 
         notice = expect(page.get_by_role("alert"))
@@ -59,13 +57,12 @@ def test_the_demo_opens_on_the_estimate_beside_the_truth_and_the_lab():
         demo.says("ethanol_out")
         page.goto(demo.says(r"http://\S+")[0])
         outlet = "[data-trend=ethanol_out]"
-        truth, estimate, *_ = wait_until(lambda: plotted(page, outlet, "lines"), "the trend")
-        (_, lab), _ = plotted(page, outlet, "markers")
-        [(_, profile)] = plotted(page, "[data-profile=ethanol]", "lines")
+        estimate = wait_until(lambda: plotted(page, outlet, "lab") and plotted(page, outlet, "estimate"), "the trend")
+        true, lab = plotted(page, outlet, "truth"), plotted(page, outlet, "lab")
+        profile = plotted(page, "[data-profile=ethanol]", "profile")
         expect(page.locator("#reading-wall")).to_contain_text("true 0.02")
-    true = dict(zip(*truth, strict=True))
-    errors = [abs(value - true[time]) for time, value in zip(*estimate, strict=True)]
+    errors = [abs(estimate[time] - true[time]) for time in estimate.keys() & true.keys()]
     assert len(errors) > 400
     assert len(lab) > 8
     assert max(errors) < 0.2
-    assert abs(profile[-1] - estimate[1][-1]) < 0.2
+    assert abs(profile[max(profile)] - estimate[max(estimate)]) < 0.2

@@ -10,7 +10,7 @@ from datetime import datetime
 import aiohttp
 import pytest
 
-from softsensor.charts.rendering import plotly_script
+from softsensor.charts.rendering import STATIC
 from softsensor.errors import ConfigError
 from softsensor.journal.reader import read_journal
 from softsensor.samples import iso_time
@@ -103,6 +103,9 @@ async def test_a_bad_request_is_told_its_fix():
             ("/api/units/tnak", 404, "Did you mean 'tank'?"),
             ("/api/units/tank/history?start=yesterday", 400, "start: write a date and a time"),
             ("/api/units/tank/history?start=2001-01-01T00:00Z", 400, "at most 50,000 periods"),
+            ("/api/units/tank/history?parts=signal", 400, "Did you mean 'signals'?"),
+            ("/api/units/tank/history?stretches=0", 400, "from 2 to 1000"),
+            ("/api/units/tank/history.csv?end=noon", 400, "end: write a date and a time"),
             ("/api/units/tank/history?start=2001-01-01T00:01Z&end=2001-01-01T00:00Z", 400, "before end"),
         ]:
             response = await client.get(path)
@@ -204,11 +207,11 @@ async def test_the_overview_puts_the_worst_first_and_finds_the_rest():
     assert "script-src 'self';" in pages[0].headers["Content-Security-Policy"]
 
 
-async def test_plotly_is_served_compressed_and_only_once():
+async def test_a_script_is_served_compressed_and_only_once():
     async with served(tank(QUICK)) as (client, _):
-        script = await client.get("/static/plotly.min.js")
-        assert await script.read() == plotly_script().read_bytes()
-        assert script.content_length < plotly_script().stat().st_size / 2
-        again = await client.get("/static/plotly.min.js", headers={"If-None-Match": script.headers["ETag"]})
+        script = await client.get("/static/layers.js")
+        assert await script.read() == (STATIC / "layers.js").read_bytes()
+        assert script.content_length < (STATIC / "layers.js").stat().st_size / 2
+        again = await client.get("/static/layers.js", headers={"If-None-Match": script.headers["ETag"]})
         assert again.status == 304
         assert (await client.get("/static/..%2Fviews.py")).status == 404

@@ -1,75 +1,123 @@
-// One unit's page: its plots, and the form for lab results.
+// One unit's page: its plots, and what they are fed with.
 "use strict";
 
-const POINTS_ACROSS = 1000; // a trend is fetched again once it has moved by one of these
-const LAB_PATIENCE_MS = 30_000;
+const SETTLE_MS = 120; // a gesture fetches once it rests
+const MOST_EVENTS = 12;
 
-const now = () => JSON.parse(document.getElementById("now").dataset.json);
-const api = `api/units/${now().unit}`;
-const clock = clockOf(now().zone);
-const spans = [...document.querySelectorAll("#spans button")];
+const byId = (id) => document.getElementById(id);
+const now = () => JSON.parse(byId("now").dataset.json);
+const api = `api/units/${encodeURIComponent(now().unit)}`;
+const [clock, tick] = [new Clock(now().zone), SECOND * now().period];
 
-let drawn = "";
-let drawing = false;
+const feeds = Object.fromEntries(
+  ["estimates", "lab", "filled", "signals"].map((part) => [part, new Feed(`${api}/history`, part, { period: tick, piece: now().piece, onChange: redraw })]),
+);
+const period = new Period(clock, { shortest: 5 * tick, present: () => SECOND * now().time, onChange: chosen });
+const { view } = period;
 
-async function ask(path, patience, options = {}) {
-  const response = await fetch(`${api}/${path}`, { ...options, signal: AbortSignal.timeout(patience) });
-  return response.json();
+let shown = parsed({});
+let [choice, loading, loadedOnce, settling, lastTick] = [0, false, false, null, null];
+
+const signalsAreOpen = () => Boolean(byId("signal-trends")?.open);
+const inView = ({ time, until }) => time <= view.range[1] && until >= view.range[0];
+const outages = () => feeds.estimates.data.marks.filter((mark) => mark.kind === "filled" && inView(mark));
+
+const spanOf = (marks, [start, end]) => [
+  Math.max(Math.min(...marks.map((mark) => mark.time)), start),
+  Math.min(Math.max(...marks.map((mark) => mark.until)), end),
+];
+
+function chosen() {
+  choice++;
+  clearTimeout(settling);
+  settling = setTimeout(() => {
+    settling = null;
+    if (location.hash || choice > 1) history.replaceState(null, "", period.address);
+    load();
+  }, SETTLE_MS);
+  redraw();
 }
 
-async function drawAll() {
-  const { time, period, profiles, lab } = now();
-  const span = Number(spans.find((button) => button.getAttribute("aria-pressed") === "true").value);
-  const wanted = String([span, Math.floor(time / Math.max(period / 2, span / POINTS_ACROSS)), lab]);
-  if (drawing || wanted === drawn) return;
-  drawing = true;
-  const notice = document.getElementById("no-trends");
+/** The estimates come first. One choice is loaded at a time, and a newer one calls it off. */
+async function load() {
+  if (loading) return;
+  loading = true;
+  const mine = choice;
+  const wanted = () => mine === choice;
+  const { time, tick: published, checks } = now();
+  if (!(published >= lastTick) || lastTick === null) Object.values(feeds).forEach((feed) => feed.expire()); // a start, or a clock set back
+  lastTick = published;
+  const range = [Math.max(Math.floor(view.range[0] - tick), 0), Math.ceil(Math.min(view.range[1] + tick, SECOND * (published ?? time) + 1))];
+  let problem;
   try {
-    for (const plot of document.querySelectorAll("[data-profile]")) {
-      drawProfile(plot, profiles[plot.dataset.profile] ?? { position: [], value: [], sensors: [] });
-    }
-    const [start, end] = [time - span, time].map((seconds) => new Date(seconds * 1000).toISOString());
-    const history = await ask(`history?${new URLSearchParams({ start, end })}`, 5 * PATIENCE_MS);
-    if (history.error) throw new Error(history.error);
-    for (const plot of document.querySelectorAll("[data-trend]")) drawTrend(plot, history, clock);
-    drawn = wanted;
-    [notice.textContent, notice.hidden] = [`▲ Older trends are missing. ${history.problem}`, !history.problem];
+    await feeds.estimates.cover(range, wanted);
+    const filled = String(outages().map((mark) => mark.until));
+    if (wanted()) await feeds.lab.cover(range, wanted, String(checks));
+    if (wanted() && filled) await feeds.filled.cover(spanOf(outages(), range), wanted, filled);
+    if (wanted() && signalsAreOpen()) await feeds.signals.cover(range, wanted, filled);
+    problem = Object.values(feeds).find((feed) => feed.problem)?.problem;
+    problem &&= `Older trends are missing. ${problem}`;
   } catch (error) {
-    [notice.textContent, notice.hidden] = [`▲ The trends are not current: ${error.message}`, false];
-  } finally {
-    drawing = false;
+    problem = `The trends are not current: ${error.message}`;
   }
+  [byId("no-trends").textContent, byId("no-trends").hidden] = [`▲ ${problem}`, !problem];
+  [loading, loadedOnce] = [false, true];
+  redraw();
+  if (!wanted()) load();
 }
 
-function choose(span) {
-  if (!spans.some((button) => button.value === span)) return;
-  for (const button of spans) button.setAttribute("aria-pressed", button.value === span);
+function redraw() {
+  const { estimates, lab, filled, signals } = feeds;
+  const trends = new Map([...estimates.data.trends, ...(signalsAreOpen() ? signals.data.trends : [])]);
+  shown = { ...estimates.data, trends, lab: lab.data.lab, filled: filled.data.filled };
+  view.show();
+  for (const chart of profiles) chart.refresh();
+  tellProgress();
+  listEvents();
+  document.querySelector(".of-filled").hidden = !outages().length;
+  const parts = ["estimates", "lab", outages().length && "filled", signalsAreOpen() && "signals"].filter(Boolean).join(",");
+  byId("csv").href = `${api}/history.csv?${new URLSearchParams({ start: iso(view.range[0]), end: iso(view.range[1]), parts })}`;
 }
 
-async function enterResult(event) {
-  event.preventDefault();
-  const form = event.target;
-  const [output, button] = [form.querySelector("output"), document.getElementById("enter")];
-  const { token, ...result } = Object.fromEntries(new FormData(form));
-  const headers = { Authorization: `Bearer ${token.trim()}`, "Content-Type": "application/json" };
-  [output.textContent, output.className, button.disabled] = ["Sending…", "", true];
-  const { message, error } = await ask("lab", LAB_PATIENCE_MS, { method: "POST", headers, body: JSON.stringify(result) })
-    .catch(() => ({ error: "The daemon did not answer. Send it again: it counts only once." }));
-  [output.textContent, output.className, button.disabled] = [message ?? `✕ ${error}`, error ? "refused" : "", false];
-  if (message) form.elements.value.value = "";
+function tellProgress() {
+  const words = { estimates: "Loading the trends", filled: "Working out the outages", signals: "Working out the signals" };
+  const part = Object.keys(words).find((one) => feeds[one].progress !== null);
+  const percent = Math.floor(100 * feeds[part]?.progress);
+  const text = part ? `${words[part]}…${percent ? ` ${percent} %` : ""}` : loadedOnce ? "" : `${words.estimates}…`;
+  if (byId("loading").textContent !== text) byId("loading").textContent = text;
 }
 
-for (const button of spans) {
-  button.addEventListener("click", () => {
-    location.replace(`#${button.value}`); // so that a wall display keeps it through a reload
-    choose(button.value);
-    drawAll();
-  });
+function listEvents() {
+  const marks = shown.marks.filter(inView).sort((a, b) => b.time - a.time);
+  const rows = document.createElement("tbody");
+  for (const { kind, time, until, text } of marks.slice(0, MOST_EVENTS)) {
+    const row = child(rows, "tr");
+    child(row, "td", "", kind[0].toUpperCase());
+    child(child(row, "td", "long", text), "small", "", clock.text(time) + (until > time ? ` to ${clock.text(until)}` : ""));
+  }
+  if (marks.length > MOST_EVENTS) child(child(rows, "tr"), "td", "quiet", `${marks.length - MOST_EVENTS} earlier ones. Zoom in to list them.`).colSpan = 2;
+  const listed = document.querySelector("#events tbody");
+  if (listed.innerHTML !== rows.innerHTML) listed.replaceWith(rows);
+  byId("events").hidden = !marks.length;
 }
-document.getElementById("lab")?.addEventListener("submit", enterResult);
-document.getElementById("sampled-now")?.addEventListener("click", ({ target }) => {
-  target.form.elements.time.value = now().local;
+
+function addPlot(element, layers, feed) {
+  const empty = () => (settling || !loadedOnce || feed.progress !== null ? byId("loading").textContent || "Loading…" : "nothing in this time");
+  view.add(element, layers, { marks: () => shown.marks, empty });
+}
+
+for (const plot of document.querySelectorAll("[data-trend]")) {
+  const trend = JSON.parse(plot.dataset.outline);
+  addPlot(plot, () => trendLayers(shown, trend), feeds.estimates);
+}
+for (const plot of document.querySelectorAll("[data-signal]")) addPlot(plot, () => signalLayers(shown, plot.dataset.signal), feeds.signals);
+const profiles = [...document.querySelectorAll("[data-profile]")].map((plot) => profileChart(plot, () => now().profiles[plot.dataset.profile]));
+
+byId("signal-trends")?.addEventListener("toggle", chosen);
+byId("to-lab")?.addEventListener("click", () => byId("lab-book").scrollIntoView());
+document.addEventListener("refreshed", () => {
+  period.keepUp();
+  load();
 });
-document.addEventListener("refreshed", drawAll);
-choose(location.hash.slice(1));
-drawAll();
+period.fromAddress();
+load();

@@ -1,0 +1,130 @@
+// One plot on a canvas. It is painted only while it is on or near the screen, so a page may hold hundreds.
+"use strict";
+
+const EDGE = { left: 46, right: 12, top: 6, bottom: 22 }; // px
+const PX_PER_TICK = { across: 72, up: 24 };
+const FAR = 1e5; // px; canvases lose lines that end much further off
+
+const charts = new Set();
+const nearScreen = new IntersectionObserver(
+  (entries) => entries.forEach(({ target, isIntersecting }) => target.chart.setNear(isIntersecting)),
+  { rootMargin: "2500px" },
+);
+const resized = new ResizeObserver((entries) => entries.forEach(({ target }) => target.chart.refresh()));
+addEventListener("beforeprint", () => charts.forEach((chart) => chart.paint()));
+
+function child(parent, tag, className = "", textContent = "") {
+  return parent.appendChild(Object.assign(document.createElement(tag), { className, textContent }));
+}
+
+class Chart {
+  layers = [];
+  frame = null;
+  #near = false;
+  #stale = true;
+  #due = false;
+  #pointed = null;
+
+  /** `describe()` gives the `layers`, the range `across`, its `ticks(range, most)`, and what to say if `empty`. */
+  constructor(element, describe) {
+    Object.assign(this, { element, describe });
+    this.canvas = child(element, "canvas");
+    this.cursor = Object.assign(child(element, "i", "cursor"), { hidden: true });
+    this.readout = Object.assign(child(element, "span", "readout"), { hidden: true });
+    element.chart = this;
+    charts.add(this);
+    nearScreen.observe(element);
+    resized.observe(element);
+  }
+
+  setNear(near) {
+    this.#near = near;
+    if (this.#stale) this.refresh();
+  }
+
+  refresh() {
+    this.#stale = true;
+    if (!this.#near || this.#due) return;
+    this.#due = true;
+    requestAnimationFrame(() => this.paint());
+  }
+
+  paint() {
+    this.#stale = this.#due = false;
+    const { clientWidth: width, clientHeight: height } = this.element;
+    if (!width) return;
+    const { layers, across, ticks, empty = "nothing to show" } = this.describe();
+    const [pen, up] = [this.#cleanPen(width, height), fittedRange(layers, across)];
+    const levels = up ? numberTicks(up, Math.max((height - EDGE.bottom) / PX_PER_TICK.up, 3)) : [];
+    const left = Math.max(EDGE.left, ...levels.map(([, label]) => Math.ceil(pen.measureText(label).width) + 9));
+    const [right, top, bottom] = [width - EDGE.right, EDGE.top, height - EDGE.bottom];
+    const frame = { left, right, top, bottom, across, up, X: scale(across, left, right), Y: scale(up ?? [0, 1], bottom, top) };
+    paintAxes(pen, frame, ticks(across, Math.max((right - left) / PX_PER_TICK.across, 2.5)), levels, width);
+    if (!up) write(pen, empty, (left + right) / 2, (top + bottom) / 2, "center");
+    pen.save();
+    pen.beginPath();
+    pen.rect(left, top, right - left + 5, bottom - top); // with room for the latest point's marker
+    pen.clip();
+    for (const layer of layers.filter((one) => up || one.kind !== "level")) {
+      pen.beginPath();
+      KINDS[layer.kind].paint(pen, layer, frame);
+    }
+    pen.restore();
+    Object.assign(this, { layers, frame });
+    this.element.toggleAttribute("data-drawn", Boolean(up));
+    if (this.#pointed) this.point(...this.#pointed);
+  }
+
+  /** The place on the x axis under a pointer. */
+  placeOf({ clientX }) {
+    const { left, right, across: [start, end] } = this.frame;
+    const share = (clientX - this.element.getBoundingClientRect().left - left) / (right - left);
+    return start + Math.min(Math.max(share, 0), 1) * (end - start);
+  }
+
+  /** How far on the x axis the cursor finds a point. */
+  get reach() {
+    const { left, right, across: [start, end] } = this.frame;
+    return (REACH * (end - start)) / (right - left);
+  }
+
+  /** Put the cursor `at` a place, or over the stretch up to `to`, and tell the values there. Null takes it away. */
+  point(at, heading = "", to = at) {
+    this.#pointed = at === null ? null : [at, heading, to];
+    this.cursor.hidden = this.readout.hidden = at === null || !this.frame || this.#stale && !this.#near;
+    if (this.cursor.hidden) return;
+    const { X, left, right } = this.frame;
+    const [x, far] = [X(Math.min(at, to)), X(Math.max(at, to))];
+    Object.assign(this.cursor.style, { left: `${x}px`, width: `${Math.max(far - x, 1)}px` });
+    const told = this.layers.filter((layer) => !layer.silent).map((layer) => KINDS[layer.kind].tell?.(layer, to, this.reach));
+    this.readout.textContent = [heading, ...told].filter(Boolean).join("\n");
+    this.readout.hidden = !this.readout.textContent;
+    this.readout.classList.toggle("left", X(to) > (left + right) / 2);
+  }
+
+  #cleanPen(width, height) {
+    const [pen, density] = [this.canvas.getContext("2d"), devicePixelRatio];
+    const size = { width: Math.round(width * density), height: Math.round(height * density) };
+    if (size.width !== this.canvas.width || size.height !== this.canvas.height) Object.assign(this.canvas, size);
+    pen.setTransform(density, 0, 0, density, 0, 0);
+    pen.clearRect(0, 0, width, height);
+    pen.font = `11px ${colour("font")}`;
+    return pen;
+  }
+}
+
+const scale = ([low, high], from, to) => (value) => Math.min(Math.max(from + ((value - low) / (high - low)) * (to - from), -FAR), FAR);
+
+function paintAxes(pen, { X, Y, left, right, top, bottom }, ticks, levels, width) {
+  pen.beginPath();
+  for (const [at, label] of ticks) {
+    const half = pen.measureText(label).width / 2;
+    pen.rect(Math.round(X(at)), top, 1, bottom - top);
+    write(pen, label, Math.min(X(at), width - half - 2), bottom + 11, "center");
+  }
+  for (const [level, label] of levels) {
+    pen.rect(left, Math.round(Y(level)), right - left, 1);
+    write(pen, label, left - 5, Y(level), "right");
+  }
+  fill(pen, "grid");
+}

@@ -1,0 +1,127 @@
+"""Works out again, from the journal, what it does not keep: signals beside predictions, and outages that were filled.
+
+A second engine starts from a checkpoint, and is given each online reading when it was due. It never publishes.
+"""
+
+import asyncio
+import math
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from itertools import islice
+from pathlib import Path
+
+from softsensor.charts.outline import Outline
+from softsensor.config.schema import Config
+from softsensor.engine.checkpoint import UnusableCheckpoint
+from softsensor.engine.workings import workings
+from softsensor.journal.outages import in_time, late_samples
+from softsensor.journal.reader import Segment, read_journal
+from softsensor.journal.recovery import restore
+from softsensor.samples import Estimate, Sample
+from softsensor.service.page.recent import Ticks
+
+PIECE = 20_000
+"""The most periods to ask for at once."""
+
+_TURN = 0.02  # s on the observers' thread, so that no tick has to wait for long
+_PATIENCE = 1.0  # s before a request is told to ask again
+_KEPT_FOR, _MOST_KEPT = 120.0, 4  # s, and reruns
+_SAMPLES_AT_ONCE = 5000
+
+
+class Rerun:
+    """It goes forward from `start` as far as it is asked to, with the readings that had come by `known_at`."""
+
+    def __init__(self, config: Config, outline: Outline, start: float, known_at: float) -> None:
+        self.config, self.outline, self._start, self._known_at = config, outline, start, known_at
+        self.ticks = Ticks([*dict.fromkeys(outline.trend_names + outline.working_names)], 2 * PIECE + 100)
+        self._began = self._reached = -math.inf
+        self._steps = self._run()
+
+    def serves(self, start: float, known_at: float) -> bool:
+        oldest = self.ticks.oldest if self.ticks.is_full else self._start
+        reach = max(self._reached, self._start) + PIECE * self.config.period
+        return oldest <= start <= reach and known_at <= self._known_at
+
+    def share_of(self, end: float) -> float:
+        """How much is done of the way to `end`."""
+        if self._reached >= end:
+            return 1.0
+        return (self._reached - self._began) / (end - self._began) if self._began > -math.inf else 0.0
+
+    def work(self, end: float) -> None:
+        """For one turn, on the observers' thread. Raises InputError."""
+        deadline = time.monotonic() + _TURN
+        while self._reached < end and time.monotonic() < deadline:
+            self._reached = next(self._steps, math.inf)
+
+    def _run(self) -> Iterator[float]:
+        state_dir = self.config.state_dir
+        assert state_dir
+        with read_journal(state_dir) as journal:
+            segments = journal.segments(self.config.name)
+        ends = [*(segment.began_at for segment in segments[1:]), self._known_at]
+        for segment, end in zip(segments, ends, strict=False):
+            end = max(end, segment.last_tick or end)
+            if self._start <= end and segment.began_at <= self._known_at:
+                yield from self._through(state_dir, segment, end)
+
+    def _through(self, state_dir: Path, segment: Segment, end: float) -> Iterator[float]:
+        with read_journal(state_dir) as journal:
+            try:
+                timeline, _ = restore(self.config, journal, segment, first=True)
+            except UnusableCheckpoint:  # a fresh start in mid-run would give wrong numbers
+                return
+            late = late_samples(journal, self.config, segment, end)
+
+        def ticks() -> Iterator[Estimate]:
+            yield from timeline.feed(in_time(segment, _samples(state_dir, segment), late))
+            yield from timeline.advance_through(segment.last_tick or segment.began_at)
+
+        if self._began == -math.inf:
+            self._began = segment.began_at
+        for tick in ticks():
+            if tick.time >= self._start:
+                self.ticks.add(workings(timeline.engine).beside(tick))
+            yield tick.time
+            while timeline.engine.has_work_ahead:
+                timeline.engine.work_ahead()
+                yield tick.time
+
+
+class Reruns:
+    """Keeps the latest few for a while, so that zooming and panning need not begin anew."""
+
+    def __init__(self, in_worker: Callable[[Callable[[], None]], Awaitable[None]]) -> None:
+        self._in_worker = in_worker
+        self._kept: dict[Rerun, asyncio.TimerHandle] = {}
+        self._one_at_a_time = asyncio.Lock()
+
+    async def ticks(
+        self, config: Config, outline: Outline, now: float, start: float, end: float, known_at: float
+    ) -> Ticks | float:
+        """Those from `start` to `end`; or if that takes long, the share that is done. Raises InputError."""
+        async with self._one_at_a_time:
+            kept = (one for one in self._kept if one.outline is outline and one.serves(start, min(known_at, now)))
+            early = start - min(end - start, PIECE * config.period / 2)  # for a pan to the left
+            rerun = next(kept, None) or Rerun(config, outline, early, now)
+            self._forget(rerun)
+            deadline = time.monotonic() + _PATIENCE
+            while rerun.share_of(end) < 1 and time.monotonic() < deadline:
+                await self._in_worker(lambda: rerun.work(end))
+            self._kept[rerun] = asyncio.get_running_loop().call_later(_KEPT_FOR, self._forget, rerun)
+            if len(self._kept) > _MOST_KEPT:
+                self._forget(next(iter(self._kept)))
+            return rerun.ticks.between(start, end) if (share := rerun.share_of(end)) == 1 else share
+
+    def _forget(self, rerun: Rerun) -> None:
+        if timer := self._kept.pop(rerun, None):
+            timer.cancel()
+
+
+def _samples(state_dir: Path, segment: Segment) -> Iterator[Sample]:
+    """The journal is not held open in between, since that would keep its log of changes from being emptied."""
+    for after in range(0, segment.samples, _SAMPLES_AT_ONCE):
+        with read_journal(state_dir) as journal:
+            some = list(islice(journal.samples(segment, after), min(_SAMPLES_AT_ONCE, segment.samples - after)))
+        yield from some
