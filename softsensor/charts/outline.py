@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 
 from softsensor.charts.trends import rounded
 from softsensor.config.schema import Config
+from softsensor.config.units import conversion
 from softsensor.models.model import Field, Model
 from softsensor.models.structure import Output
 from softsensor.numerics.kernel import Array
+
+Limits = tuple[float | None, float | None]
+"""The low and the high one."""
 
 
 class Scale(NamedTuple):
@@ -17,12 +21,32 @@ class Scale(NamedTuple):
     shift: float = 0.0
 
 
+class Ahead(NamedTuple):
+    """A forecast of an estimate."""
+
+    name: str
+    seconds: float
+    limits: Limits
+
+
 class Trend(NamedTuple):
     name: str
     description: str
     unit: str
     position: float | None  # m
     labs: dict[str, Scale]  # the lab signals that measure it, each with the way from its unit to this one
+    limits: Limits = (None, None)
+    forecasts: tuple[Ahead, ...] = ()  # the nearest first
+    within: float | None = None  # only of a time until a condition: its horizon, in its own unit
+
+    @property
+    def names(self) -> list[str]:
+        """Of all that is published, those that its plot draws."""
+        ends = [] if self.within is None else [f"{self.name}_earliest", f"{self.name}_latest"]
+        return [self.name, *ends, *(forecast.name for forecast in self.forecasts)]
+
+    def as_json(self) -> dict[str, Any]:
+        return self._asdict() | {"forecasts": [forecast._asdict() for forecast in self.forecasts]}
 
 
 class Sensor(NamedTuple):
@@ -67,7 +91,7 @@ class Outline(NamedTuple):
 
     @property
     def trend_names(self) -> list[str]:
-        return [trend.name for trend in (*self.estimates, *self.disturbances)]
+        return [name for trend in (*self.estimates, *self.disturbances) for name in trend.names]
 
     @property
     def working_names(self) -> list[str]:
@@ -79,11 +103,16 @@ class Outline(NamedTuple):
 def outline(config: Config, model: Model) -> Outline:
     units = config.estimate_units
     estimates = [
-        Trend(one.name, config.estimates[one.name].description, units[one.name], one.position, _labs(model, one))
+        _trend(config, units, one.name)._replace(position=one.position, labs=_labs(model, one))
         for one in model.estimates
     ]
     estimates.sort(key=lambda trend: (trend.position is None, -(trend.position or 0)))
-    estimates += [Trend(name, "Control advice", units[name], None, {}) for name in units.keys() - config.estimates]
+    for name, forecast in config.forecasts.items():
+        if forecast.within:
+            within = forecast.within * conversion("s", forecast.time_unit)[0]
+            estimates.append(_trend(config, units, name)._replace(within=within))
+    drawn = {name for trend in estimates for name in trend.names}
+    estimates += [_trend(config, units, name) for name in units if name not in drawn]
     published = {*units, *(one.quantity for one in model.estimates)}
     disturbances = [
         Trend(field.name, "", field.unit, None, {})
@@ -95,6 +124,12 @@ def outline(config: Config, model: Model) -> Outline:
     inputs = [_signal(config, name) for name in model.inputs]
     measured = [_signal(config, model.measurements[i].name) for i in model.online]
     return Outline(estimates, disturbances, profiles, positions, inputs, measured)
+
+
+def _trend(config: Config, units: dict[str, str], name: str) -> Trend:
+    ahead = [Ahead(key, one.horizon, config.limits_of(key)) for key, one in config.forecasts.items() if one.of == name]
+    ahead.sort(key=lambda forecast: forecast.seconds)
+    return Trend(name, config.description_of(name), units[name], None, {}, config.limits_of(name), tuple(ahead))
 
 
 def _signal(config: Config, name: str) -> Signal:

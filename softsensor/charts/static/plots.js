@@ -36,15 +36,52 @@ function labPoints(checks, valueOf) {
   ];
 }
 
-/** `trend` is an estimate or a disturbance as the unit's outline has it. */
-function trendLayers(history, trend) {
+const limitLines = ([low, high]) =>
+  Object.entries({ low, high })
+    .filter(([, level]) => level !== null)
+    .map(([name, level]) => ({ kind: "level", name, level, label: `${name} ${level}`, colour: "quiet", width: 1, dash: [8, 3] }));
+
+/** Each forecast at the time that it was made for. With `present`, those yet to come give way to the latest alone. */
+function forecastLayers(history, { name, forecasts }, present) {
+  const look = { colour: "forecast", dash: [4, 3] };
+  const earlier = forecasts.map((forecast) => {
+    const { x, y, sd } = history.trends.get(forecast.name) ?? NOTHING;
+    const due = x.map((time) => time + SECOND * forecast.seconds).filter((time) => !(time > present));
+    return line(forecast.name, { x: due, y, sd }, { ...look, label: forecast.name, width: 1, fits: false });
+  });
+  const latest = { x: [], y: [], sd: [] };
+  for (const one of forecasts.length ? [{ name, seconds: 0 }, ...forecasts] : []) {
+    const { x, y, sd } = history.trends.get(one.name) ?? NOTHING;
+    if (!(Math.abs(x.at(-1) - present) < 1) || y.at(-1) === null) continue;
+    latest.x.push(present + SECOND * one.seconds);
+    latest.y.push(y.at(-1));
+    latest.sd.push(sd.at(-1));
+  }
+  const ends = Object.fromEntries(Object.entries(latest).map(([key, all]) => [key, all.slice(1)]));
+  return [
+    ...earlier,
+    band("ahead band", latest, { colour: "forecast-band" }),
+    line("way ahead", latest, { ...look, silent: true }),
+    points("ahead", ends, { shape: "diamond", label: "forecast", colour: "forecast" }),
+  ];
+}
+
+/** The range of a time until a condition. */
+const rangeLines = (history, { name, within }) =>
+  (within === null ? [] : ["earliest", "latest"]).map((end) => line(end, history.trends.get(`${name}_${end}`), { label: end, colour: "true", width: 1 }));
+
+/** `trend` is an estimate or a disturbance as the unit's outline has it, and `present` a live unit's last tick. */
+function trendLayers(history, trend, present = NaN) {
   const [series, filled] = [history.trends.get(trend.name), history.filled.get(trend.name)];
   const labs = new Map(Object.entries(trend.labs));
   const checks = history.lab.filter(({ signal }) => labs.has(signal));
   return [
     band("band", series),
     band("filled band", filled, { colour: "later-band" }),
+    ...limitLines(trend.limits),
     line("estimate", series),
+    ...rangeLines(history, trend),
+    ...forecastLayers(history, trend, present),
     line("truth", history.truth.get(trend.name), { label: "true", colour: "true", dash: [3, 3] }),
     line("filled", filled, { label: "filled in later", colour: "later" }),
     ...labPoints(checks, ({ signal, value }) => labs.get(signal)[0] * value + labs.get(signal)[1]),

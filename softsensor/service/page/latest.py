@@ -33,6 +33,15 @@ class Latest:
         return self.time if self.config.clock == "data" and self.time is not None else time.time()
 
     @property
+    def is_usable(self) -> bool:
+        return self.quality != Quality.BAD
+
+    def value(self, name: str) -> float:
+        """Of anything published, or of a disturbance. NaN if there is none."""
+        values = self.estimate.values
+        return values[name] if name in values else self.disturbances.get(name, math.nan)
+
+    @property
     def disturbances(self) -> dict[str, float]:
         states = self.snapshot.states
         return {one.name: float(states[one.name][0]) for one in self.outline.disturbances if states}

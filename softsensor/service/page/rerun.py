@@ -52,8 +52,10 @@ class Rerun:
     def work(self, end: float) -> None:
         """For one turn, on the observers' thread. Raises InputError."""
         deadline = time.monotonic() + _TURN
-        while self._reached < end and time.monotonic() < deadline:
+        while self._reached < end:
             self._reached = next(self._steps, math.inf)
+            if time.monotonic() > deadline:
+                break
 
     def _run(self) -> Iterator[float]:
         state_dir = self.config.state_dir
@@ -107,8 +109,10 @@ class Reruns:
             rerun = next(kept, None) or Rerun(config, outline, early, now)
             self._forget(rerun)
             deadline = time.monotonic() + _PATIENCE
-            while rerun.share_of(end) < 1 and time.monotonic() < deadline:
+            while rerun.share_of(end) < 1:
                 await self._in_worker(lambda: rerun.work(end))
+                if time.monotonic() > deadline:
+                    break
             self._kept[rerun] = asyncio.get_running_loop().call_later(_KEPT_FOR, self._forget, rerun)
             if len(self._kept) > _MOST_KEPT:
                 self._forget(next(iter(self._kept)))

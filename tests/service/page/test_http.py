@@ -4,22 +4,19 @@ import logging
 import re
 import threading
 import time
-from contextlib import asynccontextmanager
 from datetime import datetime
 
-import aiohttp
 import pytest
 
 from softsensor.charts.rendering import STATIC
 from softsensor.errors import ConfigError
 from softsensor.journal.reader import read_journal
 from softsensor.samples import iso_time
-from softsensor.service.daemon import Daemon
 from softsensor.service.fleet import Fleet
 from softsensor.service.page import lab_entry, latest
-from softsensor.service.serve import serving
 from tests.support.daemon import tank
 from tests.support.environment import eventually
+from tests.support.page import get, served
 
 TOKEN = "correct-horse-battery"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
@@ -30,20 +27,6 @@ WITH_TOKEN = {**QUICK, "http.lab_token.env": "LAB_TOKEN"}
 @pytest.fixture(autouse=True)
 def token(monkeypatch):
     monkeypatch.setenv("LAB_TOKEN", TOKEN)
-
-
-@asynccontextmanager
-async def served(*configs):
-    """Yields a client, and the estimates that are published."""
-    daemon, published = Daemon(configs), []
-    async with serving(daemon) as urls, aiohttp.ClientSession(urls[0]) as client:
-        daemon.listeners.append(lambda _, estimate: published.append(estimate))
-        await eventually(lambda: len(published) > 3 * len(configs), "some ticks")
-        yield client, published
-
-
-async def get(client, path, **query):
-    return await (await client.get(path, params=query)).json()
 
 
 async def enter(client, headers=BEARER, unit="tank", **changes):

@@ -6,14 +6,14 @@ class Period {
   #usual;
   #buttons = [...document.querySelectorAll("#spans button")];
 
-  /** `present()` is the unit's time, and `onChange` is told when the user has chosen another stretch. */
-  constructor(clock, { shortest, present, onChange }) {
-    Object.assign(this, { clock, present, onChange });
+  /** `present()` is the unit's time, and `ahead` its furthest forecast. `onChange` is told of each new choice. */
+  constructor(clock, { ahead, shortest, present, onChange }) {
+    Object.assign(this, { clock, ahead, present, onChange });
     this.#usual = SECOND * this.#buttons.find((button) => button.getAttribute("aria-pressed") === "true").value;
     const home = () => this.follow(this.#usual);
     const view = (this.view = new TimeView(clock, [0, 1], { shortest, onMove: () => this.#moved(), onHome: home }));
     const on = (selector, act) => document.querySelector(selector).addEventListener("click", act);
-    const zoom = (factor) => (this.span ? this.follow(Math.max(this.span * factor, shortest)) : view.zoom(factor));
+    const zoom = (factor) => (this.span ? this.follow(this.span * factor) : view.zoom(factor));
     for (const button of this.#buttons) button.addEventListener("click", () => this.follow((this.#usual = SECOND * button.value)));
     on("#earlier", () => view.pan(-view.span / 2));
     on("#later", () => view.pan(view.span / 2));
@@ -29,11 +29,11 @@ class Period {
     const text = location.hash.slice(1);
     const [start, end] = text.split("/").map(Date.parse);
     if (start < end) this.view.move(start, end);
-    else this.follow(text > 0 ? Math.max(SECOND * text, this.view.shortest) : this.span ?? this.#usual);
+    else this.follow(text > 0 ? SECOND * text : this.span ?? this.#usual);
   }
 
   follow(span) {
-    this.span = Math.min(span, 100 * 365 * DAY);
+    this.span = Math.round(Math.min(Math.max(span, this.view.shortest), 100 * 365 * DAY));
     this.keepUp();
     this.view.show();
     this.#changed(this.span / SECOND);
@@ -41,13 +41,14 @@ class Period {
 
   /** With the present, if that is what it shows. The next painting shows it. */
   keepUp() {
-    if (this.span) this.view.range = [this.present() - this.span, this.present()];
+    if (this.span) this.view.range = [this.present() - this.span, this.present() + Math.min(this.ahead, this.span / 2)];
   }
 
   /** Moving up to the present follows it again. */
   #moved() {
     const [start, end] = this.view.range.map(Math.round);
-    if (end >= this.present()) return this.follow(end - start);
+    const future = Math.min(this.ahead, (end - start) / 3);
+    if (end >= this.present() + future) return this.follow(end - start - future);
     this.span = null;
     this.#changed(`${iso(start)}/${iso(end)}`);
   }
@@ -77,7 +78,8 @@ class Period {
     const problem = !(start < end) ? "The start must be before the end." : start >= this.present() ? "The start is in the future." : "";
     event.target.querySelector("output").value = problem && `✕ ${problem}`;
     if (problem) return;
-    this.view.move(start, Math.min(end, this.present()));
+    if (end < this.present()) this.view.move(start, end);
+    else this.follow(this.present() - start);
     this.#offerDates(false);
   }
 }

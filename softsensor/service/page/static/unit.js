@@ -12,7 +12,9 @@ const [clock, tick] = [new Clock(now().zone), SECOND * now().period];
 const feeds = Object.fromEntries(
   ["estimates", "lab", "filled", "signals"].map((part) => [part, new Feed(`${api}/history`, part, { period: tick, piece: now().piece, onChange: redraw })]),
 );
-const period = new Period(clock, { shortest: 5 * tick, present: () => SECOND * now().time, onChange: chosen });
+const trends = new Map([...document.querySelectorAll("[data-trend]")].map((plot) => [plot, JSON.parse(plot.dataset.outline)]));
+const ahead = SECOND * Math.max(0, ...[...trends.values()].flatMap((trend) => trend.forecasts.map((forecast) => forecast.seconds)));
+const period = new Period(clock, { ahead, shortest: 5 * tick, present: () => SECOND * now().time, onChange: chosen });
 const { view } = period;
 
 let shown = parsed({});
@@ -47,7 +49,7 @@ async function load() {
   const { time, tick: published, checks } = now();
   if (!(published >= lastTick) || lastTick === null) Object.values(feeds).forEach((feed) => feed.expire()); // a start, or a clock set back
   lastTick = published;
-  const range = [Math.max(Math.floor(view.range[0] - tick), 0), Math.ceil(Math.min(view.range[1] + tick, SECOND * (published ?? time) + 1))];
+  const range = [Math.max(Math.floor(view.range[0] - ahead - tick), 0), Math.ceil(Math.min(view.range[1] + tick, SECOND * (published ?? time) + 1))];
   let problem;
   try {
     await feeds.estimates.cover(range, wanted);
@@ -68,8 +70,8 @@ async function load() {
 
 function redraw() {
   const { estimates, lab, filled, signals } = feeds;
-  const trends = new Map([...estimates.data.trends, ...(signalsAreOpen() ? signals.data.trends : [])]);
-  shown = { ...estimates.data, trends, lab: lab.data.lab, filled: filled.data.filled };
+  const series = new Map([...estimates.data.trends, ...(signalsAreOpen() ? signals.data.trends : [])]);
+  shown = { ...estimates.data, trends: series, lab: lab.data.lab, filled: filled.data.filled };
   view.show();
   for (const chart of profiles) chart.refresh();
   tellProgress();
@@ -106,10 +108,7 @@ function addPlot(element, layers, feed) {
   view.add(element, layers, { marks: () => shown.marks, empty });
 }
 
-for (const plot of document.querySelectorAll("[data-trend]")) {
-  const trend = JSON.parse(plot.dataset.outline);
-  addPlot(plot, () => trendLayers(shown, trend), feeds.estimates);
-}
+for (const [plot, trend] of trends) addPlot(plot, () => trendLayers(shown, trend, SECOND * lastTick), feeds.estimates);
 for (const plot of document.querySelectorAll("[data-signal]")) addPlot(plot, () => signalLayers(shown, plot.dataset.signal), feeds.signals);
 const profiles = [...document.querySelectorAll("[data-profile]")].map((plot) => profileChart(plot, () => now().profiles[plot.dataset.profile]));
 

@@ -1,0 +1,150 @@
+"""Moving through the trends in Chromium, at a desk and on a phone."""
+
+import csv
+from itertools import pairwise
+
+import pytest
+from playwright.sync_api import expect
+
+from softsensor.charts.rendering import local
+from softsensor.samples import iso_time
+from tests.support.browser import browser_page, drag, paint_at, pixel, plotted, shown
+from tests.support.daemon import TANK, Daemon, tank
+from tests.support.environment import wait_until
+from tests.support.fleet import samples
+from tests.support.page import Yesterday, by_time
+
+ZONE, TREND, PROBE = "Asia/Kathmandu", "[data-trend=c]", "[data-signal=probe]"
+SETTINGS = {
+    "timezone": ZONE,
+    "coast": "5 s",
+    "window": "10 min",
+    "signals.feed.initial": 3,
+    "estimates.c.high": 3.1,
+    "estimates.c.low": -50,
+    "forecasts.soon.of": "c",
+    "forecasts.soon.ahead": "20 s",
+}
+PHONE = {"viewport": {"width": 360, "height": 640}, "has_touch": True, "is_mobile": True}
+
+
+@pytest.fixture(scope="module")
+def served(tmp_path_factory):
+    """A daemon whose journal has 600 ticks of yesterday, with an outage that was filled."""
+    settings = SETTINGS | {"state_dir": tmp_path_factory.mktemp("state")}
+    past = Yesterday(tank(settings)).live(range(600), range(200, 260), filled_at=260)
+    with Daemon(TANK, settings=settings) as daemon:
+        yield daemon, past
+
+
+def test_an_engineer_finds_yesterday_zooms_to_every_tick_and_exports_it(served):
+    daemon, past = served
+    with browser_page(timezone_id="America/Lima", viewport={"width": 1300, "height": 1000}) as page:
+        page.goto(daemon.url)
+        page.get_by_role("button", name="Dates").click()
+        for label, second in (("From", -3 * 86400), ("to", 4000)):
+            typed = local(past.start + second, ZONE).replace(" ", "T").removesuffix(":00")
+            page.get_by_label(label, exact=True).fill(typed)
+        page.get_by_role("button", name="Show").click()
+        wait_until(lambda: past.start + 599 in plotted(page, TREND, "estimate"), "yesterday")
+        assert shown(page, TREND) == [past.start - 3 * 86400, past.start + 4000]
+        assert len(plotted(page, TREND, "estimate")) < 200
+        expect(page.locator("#past")).to_contain_text(local(past.start + 4000, ZONE))
+
+        page.goto(f"{daemon.url}/#{iso_time(past.start)}/{iso_time(past.start + 600)}")
+        wait_until(lambda: shown(page, TREND) == [past.start, past.start + 600], "the link's period")
+        drag(page, TREND, past.start + 150, past.start + 300)
+        wait_until(lambda: shown(page, TREND)[0] > past.start, "the zoom")
+        start, end = shown(page, TREND)
+        assert (start, end) == pytest.approx((past.start + 150, past.start + 300), abs=5)
+        ticks = {time: one for time, one in past.published.items() if start <= time <= end}
+        values = pytest.approx({time: one.values["c"] for time, one in ticks.items()}, rel=1e-6)
+        wait_until(lambda: plotted(page, TREND, "estimate") == values, "every tick")
+        assert past.start + 230 in wait_until(lambda: plotted(page, TREND, "filled"), "the outage")
+        expect(page.locator("#events")).to_contain_text("came later")
+        assert plotted(page, TREND, "soon")[past.start + 190] == pytest.approx(ticks[past.start + 170].values["soon"])
+
+        page.get_by_text("Trends of the signals").click()
+        wait_until(lambda: past.start + 180 in plotted(page, PROBE, "predicted"), "the signals")
+        page.locator(TREND).hover(position=pixel(page, TREND, past.start + 181))
+        expect(page.locator(f"{TREND} .readout")).to_contain_text(local(past.start + 181, ZONE)[:-1])
+        expect(page.locator(f"{PROBE} .readout")).to_contain_text(f"read {samples(181)[1].value}")
+
+        with page.expect_download() as download:
+            page.get_by_role("link", name="CSV").click()
+        rows = [row for row in csv.DictReader(download.value.path().read_text().splitlines()) if row["quality"]]
+        assert [float(row["c"]) for row in rows] == pytest.approx([one.values["c"] for one in ticks.values()], rel=1e-6)
+        assert {"read probe", "predicted probe", "filled c"} < rows[0].keys()
+
+        page.get_by_label("Earlier").click()
+        wait_until(lambda: shown(page, PROBE)[1] == pytest.approx((start + end) / 2, abs=0.01), "the pan")
+        page.get_by_role("button", name="Back to now").click()
+        wait_until(lambda: shown(page, TREND)[0] > past.start + 80_000, "the present")
+
+
+def test_a_page_left_open_is_sent_each_tick_once_and_draws_limits_and_the_forecast():
+    with Daemon(TANK, settings=SETTINGS | {"period": 0.25, "coast": "1 h"}) as daemon, browser_page() as page:
+        page.goto(f"{daemon.url}/#60")
+        first, answers = wait_until(lambda: plotted(page, TREND, "estimate"), "the trend"), []
+        page.on("response", lambda one: "parts=estimates" in one.url and answers.append(one))
+        wait_until(lambda: plotted(page, TREND, "estimate") and len(answers) > 2, "some updates")
+        sent = [time for one in answers[:3] for time in by_time(one.json()["trends"]["c"])]
+        drawn = wait_until(lambda: sent[-1] in (now := plotted(page, TREND, "estimate")) and now, "the last of them")
+        assert sent[0] > max(first)
+        for times in (sent, drawn):
+            assert {round(later - earlier, 3) for earlier, later in pairwise(times)} == {0.25}
+
+        # With the feed held at 3, all is at 3 after 20 s.
+        [(due, value)] = plotted(page, TREND, "ahead").items()
+        assert (due - sent[-1], value) == (pytest.approx(23, abs=3.01), pytest.approx(3, abs=0.001))
+        expect(page.locator("#reading-c")).to_contain_text("c in 20 s: 3.00")
+        start = shown(page, TREND)[0]
+        assert any(paint_at(page, TREND, start + 15 + step / 5, 3.1)[3] > 100 for step in range(10))
+        assert page.locator(TREND).evaluate("({ chart }) => chart.frame.up[0]") > -1  # a far limit flattens nothing
+
+
+def test_on_a_phone_all_fits_a_finger_pans_and_the_lab_is_one_tap_away(tmp_path):
+    for name in ("a", "the_reactor_with_a_very_long_name_in_building_12"):
+        more = "".join(f'\nconcentration_at_the_outlet_{i} = "c"' for i in range(5))
+        text = TANK.read_text().replace('"tank"', f'"{name}"').replace("[estimates]", f"[estimates]{more}")
+        (tmp_path / f"{name}.toml").write_text(text)
+    with Daemon(tmp_path, settings=SETTINGS) as daemon, browser_page(**PHONE) as page:
+        page.goto(daemon.url)
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        page.get_by_role("link", name="the_reactor").click()
+        expect(page.locator("[data-trend] >> nth=0")).to_be_in_viewport(ratio=1)
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        expect(page.locator("#lab-book")).not_to_be_in_viewport()
+        page.get_by_role("button", name="Lab", exact=True).tap()
+        expect(page.locator("#lab-book h2 >> nth=0")).to_be_in_viewport()
+        page.evaluate("scrollTo(0, 0)")
+
+        plot = "[data-trend] >> nth=0"
+        start, end = wait_until(lambda: shown(page, plot), "the trend")
+        box, touch = page.locator(plot).bounding_box(), page.context.new_cdp_session(page)
+        for kind, x in (("touchStart", 80), ("touchMove", 120), ("touchMove", 230), ("touchEnd", None)):
+            points = [{"x": x, "y": box["y"] + 50}] if x else []
+            touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+        expect(page.locator("#past")).to_be_visible()
+        wait_until(lambda: 0.4 < (start - shown(page, plot)[0]) / (end - start) < 0.6, "half a plot's pan")
+
+
+def test_time_axes_follow_the_zone_through_a_change_of_the_clocks(served):
+    labels = "([start, end]) => new Clock('Europe/Berlin').ticks([start, end].map(Date.parse), 6)"
+    with browser_page() as page:
+        page.goto(served[0].url)
+        hours, days, months = (
+            {iso_time(time / 1000): label for time, label in page.evaluate(labels, period)}
+            for period in (
+                ["2026-10-24T22:00Z", "2026-10-25T02:00Z"],
+                ["2026-10-23T12:00Z", "2026-10-27T12:00Z"],
+                ["2026-02-10T00:00Z", "2026-05-10T00:00Z"],
+            )
+        )
+    assert list(hours.values()) == ["25 Oct", "01:00", "02:00", "02:00", "03:00"]
+    assert (days["2026-10-24T22:00:00Z"], days["2026-10-25T23:00:00Z"], len(days)) == ("25 Oct", "26 Oct", 4)
+    assert months == {
+        "2026-02-28T23:00:00Z": "Mar 2026",
+        "2026-03-31T22:00:00Z": "Apr 2026",
+        "2026-04-30T22:00:00Z": "May 2026",
+    }
