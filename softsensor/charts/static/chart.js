@@ -2,7 +2,7 @@
 "use strict";
 
 const EDGE = { left: 46, right: 12, top: 6, bottom: 22 }; // px
-const PX_PER_TICK = { across: 72, up: 24 };
+const PX_PER_TICK = { across: 58, up: 24 };
 const FAR = 1e5; // px; canvases lose lines that end much further off
 
 const charts = new Set();

@@ -179,7 +179,7 @@ function fittedRange(layers, across) {
   }
   if (low > high) return null;
   const band = BAND * (Float64Array.from(widths).sort()[widths.length >> 1] ?? 0);
-  const near = 2 * (high - low + 2 * band); // a level further off would flatten the line too
+  const near = high - low + 4 * band; // a level further off would flatten the line too
   for (const { level } of layers.filter((layer) => layer.level > low - near && layer.level < high + near)) {
     [low, high] = [Math.min(low, level), Math.max(high, level)];
   }

@@ -33,6 +33,7 @@ class Diagnosis(NamedTuple):
     suspects: tuple[Suspect, ...]  # the likeliest first; none if the model lacks something
     allowed_for: bool
     doubt: dict[str, float]  # by estimate, to be added to its sd
+    options: tuple[str, ...] = ()  # what `text` joins if it names several causes, each suspect's first
 
     @property
     def names(self) -> set[str]:
@@ -59,7 +60,7 @@ def diagnosis(finding: Finding, since: dict[str, Since], tick: int, config: Conf
         Suspect(joined(map(_short, culprit(faults))), faults[0].kind, words.mend(faults)) for faults in finding.named
     )
     doubt = dict(zip(config.estimates, finding.doubt, strict=True))
-    return Diagnosis(text, suspects, bool(finding.allowed), doubt)
+    return Diagnosis(text, suspects, bool(finding.allowed), doubt, tuple(options))
 
 
 class _Words:

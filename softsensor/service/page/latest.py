@@ -1,10 +1,12 @@
 """A unit at this moment, as the page and the API tell it."""
 
 import math
+import re
 import time
 from typing import Any
 
 from softsensor.charts.trends import rounded
+from softsensor.engine.diagnosis.wording import PREFIX
 from softsensor.samples import Estimate, Quality, iso_time
 from softsensor.service.daemon import Daemon
 
@@ -35,6 +37,18 @@ class Latest:
     @property
     def is_usable(self) -> bool:
         return self.quality != Quality.BAD
+
+    @property
+    def brief_reasons(self) -> list[str]:
+        """With a diagnosis cut down to its suspects, since it has a panel of its own."""
+        if (diagnosis := self.snapshot.diagnosis) is None:
+            return list(self.reasons)
+        brief = PREFIX + (" or ".join(one.name for one in diagnosis.suspects) or "the model lacks something")
+        return [brief if reason == diagnosis.reason else reason for reason in self.reasons]
+
+    def suspects(self, signal: str) -> bool:
+        names = self.snapshot.diagnosis.names if self.snapshot.diagnosis else ()
+        return any(signal in re.split(", | and ", name) for name in names)
 
     def value(self, name: str) -> float:
         """Of anything published, or of a disturbance. NaN if there is none."""

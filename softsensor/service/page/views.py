@@ -17,6 +17,7 @@ from softsensor.service.page.recent import Memory
 from softsensor.service.page.rerun import PIECE
 
 _HERE = Path(__file__).parent
+TEMPLATES = _HERE / "templates"
 _MOST_ROWS = 100
 _SPANS = {"5 min": 300.0, "1 h": 3600, "4 h": 4 * 3600, "12 h": 12 * 3600, "24 h": 86400, "7 d": 7 * 86400}
 _FEWEST_PERIODS, _USUAL_PERIODS, _MOST_PERIODS = 20, 480, 50_000
@@ -26,7 +27,7 @@ _TYPES = {".js": "text/javascript", ".css": "text/css"}
 
 class Views:
     def __init__(self, daemon: Daemon, memory: Memory) -> None:
-        self._daemon, self._memory, self._templates = daemon, memory, templates(_HERE / "templates")
+        self._daemon, self._memory, self._templates = daemon, memory, templates(TEMPLATES)
         files = *STATIC.iterdir(), *(_HERE / "static").iterdir()
         self._files = {path.name: path for path in files if path.suffix in _TYPES}
 
