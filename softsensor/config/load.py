@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from softsensor.config.messages import explain
+from softsensor.config.messages import explain, placed
 from softsensor.config.overrides import MAX_DEPTH, apply_setting
 from softsensor.config.schema import Config
 from softsensor.errors import ConfigError, InputError, suggest
@@ -101,7 +101,7 @@ def parse_config(
             apply_setting(tables, key, value)
         config = Config.model_validate(tables, context={"folder": folder})
     except ConfigError as error:
-        raise ConfigError(error.key, error.problem, source) from None
+        raise placed(error, source, text) from None
     except ValidationError as error:
         raise explain(error, source, text) from None
     config._source, config._document = source, tables

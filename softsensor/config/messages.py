@@ -10,7 +10,7 @@ from pydantic_core import ErrorDetails
 from softsensor.config.schema import Config
 from softsensor.errors import ConfigError, suggest
 
-_KINDS = ("equations", "stirred-tank", "tubular")
+_KINDS = ("equations", "stirred-tank", "tubular", "learned")
 _MOST_SHOWN = 5
 _PLAIN = {
     "missing": "this key is missing. Add it.",
@@ -31,6 +31,12 @@ def explain(error: ValidationError, source: str, text: str) -> ConfigError:
     return ConfigError(first.key, "\n".join([first.problem, *map(str, others)]), first.source)
 
 
+def placed(error: ConfigError, source: str, text: str) -> ConfigError:
+    """With the file, and with the key's line if it is in the text."""
+    line = _line_of(error.key.split("."), text)
+    return ConfigError(error.key, error.problem, f"{source}, line {line}" if line else source)
+
+
 def _explain_one(detail: ErrorDetails, source: str, text: str) -> ConfigError:
     location = [str(part) for part in detail["loc"] if part != "[key]"]
     path = [
@@ -48,8 +54,7 @@ def _explain_one(detail: ErrorDetails, source: str, text: str) -> ConfigError:
     else:
         message = detail["msg"].removeprefix("Value error, ").replace("Input should", "should")
         problem = _PLAIN.get(kind, message.rstrip(".") + "." * (message[-1] != "?"))
-    line = _line_of(path, text)
-    return ConfigError(".".join(path), problem, f"{source}, line {line}" if line else source)
+    return placed(ConfigError(".".join(path), problem), source, text)
 
 
 def _keys_at(location: list[str]) -> list[str]:

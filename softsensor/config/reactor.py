@@ -181,9 +181,6 @@ class Tubular(Vessel):
     """The energy balance; isothermal without one."""
 
 
-Reactor = Annotated[Equations | StirredTank | Tubular, Field(discriminator="kind")]
-
-
 def species_entries(reactor: StirredTank | Tubular) -> dict[str, Species]:
     """Those with an entry, then blank ones for those that only a reaction names."""
     blank = TubeSpecies() if isinstance(reactor, Tubular) else TankSpecies()

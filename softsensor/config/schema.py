@@ -1,25 +1,27 @@
 """The top level of a config."""
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, field_validator, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, field_validator, model_validator
 
 from softsensor.config.base import ConfigPath, Duration, Name, PositiveDuration, Section, Term, shorthand
 from softsensor.config.control import Control
 from softsensor.config.folder import Folder
 from softsensor.config.forecasts import Forecast
+from softsensor.config.learned import Learned
 from softsensor.config.logs import Logs, known_zone
 from softsensor.config.mqtt import Mqtt
 from softsensor.config.observers import ObserverName, Observers
 from softsensor.config.opcua import Opcua
-from softsensor.config.reactor import Parameter, Reactor, declared_units
+from softsensor.config.reactor import Equations, Parameter, StirredTank, Tubular, declared_units
 from softsensor.config.service import Http, Journal, Limits
 from softsensor.config.signals import Published, Signal
 from softsensor.config.simulation import Simulation
 from softsensor.errors import ConfigError, suggest
 
 _MOST_PERIODS_AHEAD = 100_000
+_LEAST_LEARNED_WINDOW = 64  # periods
 
 
 class Modes(Section):
@@ -45,7 +47,8 @@ class Config(Section):
     grace: Duration | None = None
     """How long a tick waits for samples on their way. By default a tenth of the period, at most 2 s."""
     window: PositiveDuration = 86400.0
-    """How late a reading or a lab result may come and still be applied at its sampling time."""
+    """How late a reading or a lab result may come and still be applied at its sampling time. By default a
+    learned unit has at least 64 periods."""
     coast: Duration = 600.0
     """How long the estimate may go on without an input, as uncertain, before it turns bad."""
     timezone: str = "UTC"
@@ -59,7 +62,7 @@ class Config(Section):
     diagnose: bool = True
     """Whether to look for the fault when the instruments and the model disagree, and allow for it. The disagreement
     lowers quality either way."""
-    reactor: Reactor
+    reactor: Annotated[Equations | StirredTank | Tubular | Learned, Field(discriminator="kind")]
     """The model."""
     parameters: dict[Name, Annotated[Parameter, shorthand("value")]] = {}
     """Constants and disturbances, by name."""
@@ -110,9 +113,16 @@ class Config(Section):
         return min(self.period / 10, 2.0) if self.grace is None else self.grace
 
     @property
+    def modelled(self) -> "Config":
+        """As a model is built from it. What a learned unit's lab signals measure are its states."""
+        if not isinstance(self.reactor, Learned):
+            return self
+        return self.model_copy(update={"reactor": self.reactor.as_equations(self.signals)})
+
+    @property
     def estimate_units(self) -> dict[str, str]:
         """The unit of everything that is published, in the order of `Estimate.values`."""
-        declared = declared_units(self.reactor, self.parameters)
+        declared = declared_units(self.modelled.reactor, self.parameters)
         units = {
             name: declared.get(estimate.of, "") if estimate.unit is None else estimate.unit
             for name, estimate in self.estimates.items()
@@ -152,6 +162,14 @@ class Config(Section):
     def _known_zone(cls, zone: str) -> str:
         return known_zone(zone)
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _window_for_a_slow_plant(cls, keys: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        config = validate(keys)
+        if isinstance(config.reactor, Learned) and "window" not in config.model_fields_set:
+            return config.model_copy(update={"window": max(config.window, _LEAST_LEARNED_WINDOW * config.period)})
+        return config
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.grace_time >= self.period:
@@ -161,6 +179,7 @@ class Config(Section):
         for name, signal in self.signals.items():
             if signal.delay > self.window:
                 raise ConfigError(f"signals.{name}.delay", "exceeds `window`, so every result is too late. Raise that.")
+        self._check_kind()
         if self.control:
             self._check_control(self.control)
         self._check_forecasts()
@@ -173,6 +192,15 @@ class Config(Section):
             if low is not None and high is not None and low >= high:
                 raise ConfigError(key, f"its low limit, {low:g}, must be below its high limit, {high:g}.")
         return self
+
+    def _check_kind(self) -> None:
+        if isinstance(self.reactor, Learned):
+            self.reactor.check(self)
+            return
+        for name, signal in self.signals.items():
+            if signal.measures is not None and not (signal.scatter or signal.relative_noise or signal.score_only):
+                problem = "a measurement needs its standard deviation: set noise or relative_noise."
+                raise ConfigError(f"signals.{name}", problem)
 
     def _check_forecasts(self) -> None:
         taken = {*self.estimates, *([self.control.name] if self.control else [])}

@@ -25,7 +25,8 @@ class Signal(Section):
     description: str = ""
     """Shown on the page."""
     measures: Term | None = None
-    """The state, or the expression of states, that this instrument reads."""
+    """The state, or the expression of states, that this instrument reads. In a learned unit it is a name for what is
+    learned."""
     at: Term | None = None
     """Position along a tube: a length, a share such as "25 %", "inlet" or "outlet"."""
     unit: UnitText = ""
@@ -84,8 +85,6 @@ class Signal(Section):
             raise ValueError("only lab results that are used can be thinned. Set lab = true, without score_only.")
         if self.measures is None and (self.lab or self.at is not None):
             raise ValueError('say what this signal measures, such as measures = "ethanol".')
-        if self.measures is not None and not (self.scatter or self.relative_noise or self.score_only):
-            raise ValueError("a measurement needs its standard deviation: set noise or relative_noise.")
         if self.measures is not None and self.initial is not None:
             raise ValueError("only an input has an initial value. Set the state's own under [reactor].")
         if self.lag and (self.measures is None or self.lab):

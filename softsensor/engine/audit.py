@@ -25,12 +25,14 @@ def unused_settings(config: Config) -> list[str]:
         unused_vessel_settings,
         unused_instrument_settings,
         _by_the_observer,
+        _by_learning,
     )
     return [sentence for find in found for sentence in find(config, parts)]
 
 
 def _names(config: Config, parts: Compiled) -> Iterator[str]:
     used = {*parts.model.needed_inputs, *parts.model.batch_inputs, *parts.modes.inputs}
+    used |= set(range(len(parts.model.inputs) if parts.observer.looks_back else 0))
     for name in (name for i, name in enumerate(parts.model.inputs) if i not in used):
         yield f"signals.{name} is an input that nothing uses. Use it in [reactor], give it `measures`, or remove it."
     terms = config.model_dump(
@@ -111,6 +113,17 @@ def _by_the_observer(config: Config, parts: Compiled) -> Iterator[str]:
         yield f"The drift of {joined(drifting)} does not tune {chosen}. It serves only the diagnosis."
     for name in sorted(config.estimates.keys() - estimates_with_sd(parts)):
         yield from _unused(config.estimates[name], f"estimates.{name}", ["max_sd"], f"since {chosen} gives it no sd")
+
+
+def _by_learning(config: Config, parts: Compiled) -> Iterator[str]:
+    if not parts.observer.looks_back:
+        return
+    for name, signal in config.signals.items():
+        if not signal.lab:
+            yield from _unused(signal, f"signals.{name}", ["calibration", "offset"], "since it is learned from as read")
+        elif not signal.score_only:
+            yield from _unused(signal, f"signals.{name}", ["noise", "relative_noise"], "since the noise is learned")
+    yield from _unused(config.modes, "modes", ["reset", "batch"], "since a learned unit has no state to start again")
 
 
 def _states(config: Config) -> Iterator[tuple[str, State]]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from softsensor.config.schema import Config
 from softsensor.engine import checkpoint
-from softsensor.engine.compiled import compiled
+from softsensor.engine.compiled import Compiled, compiled
 from softsensor.engine.diagnosis.allowance import Allowance
 from softsensor.engine.diagnosis.diagnostician import Diagnostician
 from softsensor.engine.diagnosis.wording import Diagnosis
@@ -50,6 +50,14 @@ class _Remembering(Protocol):
     def load(self, saved: Any) -> None: ...
 
 
+def _history_for(config: Config, parts: Compiled, frames: Frames, book: LabBook) -> History:
+    if not parts.observer.looks_back:
+        return History(Allowance(config, parts), frames, book)
+    from softsensor.engine.learning import Learning  # other units are spared its scipy
+
+    return Learning(Allowance(config, parts), frames, book, config)
+
+
 class Engine:
     """Estimates for one unit. The result depends only on the config and on the samples, in order of arrival.
 
@@ -69,16 +77,17 @@ class Engine:
         self._window = math.ceil(config.window / config.period)
         self._tape = Tape(self._window)
         depth = max(math.ceil(self._window * MARGIN), self._window + self._tape.block_ticks) + 2
+        depth += (looks_back := self._observer.looks_back)
         initial = [math.nan if (value := signals[name].initial) is None else value for name in model.inputs]
         self._frames = Frames(config.period, initial, len(model.measurements), depth)
         columns = [*model.inputs, *(measurement.name for measurement in model.measurements)]
         self._screens = {
-            name: Screen(signals[name], config.period, column, self._put_for(column))
+            name: Screen(signals[name], config.period, column, self._put_for(column), may_freeze=bool(looks_back))
             for column, name in enumerate(columns)
             if name not in self._labs
         }
         self._book = LabBook(config.period)
-        self._history = History(Allowance(config, parts), self._frames, self._book)
+        self._history = _history_for(config, parts, self._frames, self._book)
         self._diagnostician = Diagnostician(config, parts, self._history)
         self._references = References(config, model, self._window)
         self._supervisor = Supervisor(config, parts, self._screens, self._labs)
@@ -91,6 +100,8 @@ class Engine:
     def _put_for(self, column: int) -> Callable[[int, float, float], None]:
         """A measurement enters its frame as what it stands for."""
         put, index = self._frames.put, column - len(self.model.inputs)
+        if self._observer.looks_back:
+            return self._frames.put_latest
         if index < 0 or (curve := self.model.measurements[index].curve) is None:
             return put
         return lambda column, value, time: put(column, curve(value), time)
@@ -194,6 +205,7 @@ class Engine:
             history.events[tick] = situation.event
         frame = frames.close()
         track = history.advance(tick, frame)
+        situation = history.weigh(situation)
         if history.settling or intake.missed_until:
             situation = self._with_doubts(situation, tick, time)
         if diagnostician.busy or tick <= history.allowance.plain_from:
@@ -274,11 +286,12 @@ class Engine:
 
     @property
     def has_work_ahead(self) -> bool:
-        return self._diagnostician.has_work
+        return self._diagnostician.has_work or self._history.has_work
 
     def work_ahead(self) -> None:
         """Do a few milliseconds of what later ticks would have to. It changes no estimate."""
         self._diagnostician.work()
+        self._history.work()
 
     def frame(self) -> dict[str, float]:
         """Of the last tick: each input's mean, and each online measurement's reading or NaN."""

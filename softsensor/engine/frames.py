@@ -78,6 +78,13 @@ class Frames:
         if change == change:
             self._revise_input(column, value, change, time)
 
+    def put_latest(self, column: int, value: float, time: float) -> None:
+        """Like `put`, for an input that enters a frame as its latest reading."""
+        if time > self.open_since:
+            self.held[column] = self._row[column] = value
+        else:
+            self.put(column, value, (tick_at_or_after(time, self.period) - 1) * self.period)
+
     def close(self) -> Array:
         """End the open tick and return its frame."""
         slot = (self.open - self.first) % self.depth

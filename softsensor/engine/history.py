@@ -11,6 +11,7 @@ from softsensor.engine.diagnosis.faults import FOREVER, load_faults
 from softsensor.engine.diagnosis.record import Record
 from softsensor.engine.frames import Frames, tick_at_or_after
 from softsensor.engine.lab import LabBook
+from softsensor.engine.supervisor import Situation
 from softsensor.engine.tracker import Judged, Track
 from softsensor.numerics.flow import Diverged
 from softsensor.observers.base import Frame, Observer, State
@@ -77,6 +78,17 @@ class History:
             if tick in self._kept:
                 self._kept[tick] = track
         self.track = track
+
+    def weigh(self, situation: Situation) -> Situation:
+        """The last tick's, with any reasons that only its course can give."""
+        return situation
+
+    @property
+    def has_work(self) -> bool:
+        return False
+
+    def work(self) -> None:
+        """One small step of what later ticks would have to do."""
 
     def record(self, most: int, fewest: int) -> Record | None:
         """The latest ticks since the last break, if there are enough."""

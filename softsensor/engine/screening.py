@@ -59,13 +59,23 @@ class Screen:
         "_noisy", "_max_step", "_surely_no_jump", "_learns_interval",
     )  # fmt: skip
 
-    def __init__(self, signal: Signal, period: float, column: int, put: Callable[[int, float, float], None]) -> None:
+    def __init__(
+        self,
+        signal: Signal,
+        period: float,
+        column: int,
+        put: Callable[[int, float, float], None],
+        *,
+        may_freeze: bool = False,
+    ) -> None:
+        """A signal whose noise is given `may_freeze` anyway."""
         self._signal, self._period, self.column, self._put = signal, period, column, put
         self._low, self._high = plausible_range(signal)
         self._noise, self._relative_noise = signal.scatter, signal.relative_noise
         self._noisy = bool(signal.scatter or signal.relative_noise)
         # Rounding says nothing of how fast an input may move.
         checked = self._noisy if signal.measures else bool(signal.noise or signal.relative_noise)
+        self._noisy |= may_freeze
         self._max_step = signal.max_step or (None if checked else math.inf)
         self._surely_no_jump = max(self._max_step or _JUMP_IN_SDS * signal.scatter, _ONE_STEP * signal.resolution)
         self._learns_interval = signal.stale_after is None and signal.every is None
@@ -232,7 +242,8 @@ class Screen:
 
     def _repeats_to_freeze(self) -> float:
         """A signal in steps wider than its noise jitters between two of them, and then rests long on one."""
-        coarse = self._noise + self._relative_noise * abs(self.value) < self._finest_move < math.inf
+        noise = self._noise + self._relative_noise * abs(self.value)
+        coarse = noise < self._finest_move < math.inf if noise or not self._noisy else self._pause > 0
         return max(_FEWEST_COARSE_REPEATS if coarse else _FEWEST_REPEATS, _LONGER_THAN_PAUSES * self._pause)
 
     def _is_frozen(self, time: float) -> bool:

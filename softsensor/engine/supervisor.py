@@ -1,11 +1,12 @@
 """Judges each tick by its signals and the plant's mode: whether to step, and what to say about it."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import Compiled
-from softsensor.engine.diagnosis.allowance import COASTS_TO_LOSE_TRACK, Event
+from softsensor.engine.diagnosis.allowance import COASTS_TO_LOSE_TRACK, PLAIN, Event
 from softsensor.engine.lab import LabSignal
 from softsensor.engine.screening import Screen
 from softsensor.samples import Quality
@@ -15,6 +16,7 @@ class Situation(NamedTuple):
     quality: Quality
     reasons: tuple[str, ...]
     event: Event | None = None
+    spared: Sequence[tuple[int, str, float]] = ()  # per input in `Event.spared`: its column, why, and for how long
 
 
 ALL_WELL = Situation(Quality.GOOD, ())
@@ -38,7 +40,8 @@ class Supervisor:
         self._deciding = [model.inputs[i] for i in parts.modes.standby_inputs]
         watched = [*self._needed, *(model.inputs[i] for i in parts.modes.inputs), *self._online]
         self._screens = {name: screens[name] for name in watched}
-        self._all_screens = list(self._screens.values())
+        self._optional = {name: screens[name] for name in model.inputs if parts.observer.looks_back}
+        self._all_screens = list((self._screens | self._optional).values())
         # The band already grows without results, so a late one lowers quality only where the config asks.
         self._labs = {name: lab for name, lab in labs.items() if lab.signal.stale_after and not lab.signal.score_only}
         self._start_from = [
@@ -84,7 +87,16 @@ class Supervisor:
         if doubt and not event and not self._has_covariance:
             # It cannot tell that a lab result differs for lack of a signal, and would blame a disturbance.
             event = _WITHOUT_LAB
-        return Situation(quality, reasons, event)
+        return self._with_spared(Situation(quality, reasons, event), now)
+
+    def _with_spared(self, situation: Situation, now: float) -> Situation:
+        late = ((name, screen) for name, screen in self._optional.items() if now > screen.fresh_until)
+        problems = ((name, screen.column, *screen.problem(now, self.started_at)) for name, screen in late)
+        spared = [(column, f"{name} {problem}", seconds) for name, column, problem, seconds in problems if problem]
+        if not spared:
+            return situation
+        event = (situation.event or PLAIN)._replace(spared=[column for column, _, _ in spared])
+        return situation._replace(event=event, spared=spared)
 
     @property
     def has_its_inputs(self) -> bool:

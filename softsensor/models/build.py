@@ -27,7 +27,7 @@ _lock = threading.Lock()
 
 def build_model(config: Config) -> Model:
     """Raises ConfigError for an undefined name, a forbidden expression or a wrong dimension."""
-    written = Written(config)
+    written = Written(config.modelled)
     try:
         with _lock:
             if blueprint := next((one for one in _blueprints if one.serves(written)), None):

@@ -60,6 +60,9 @@ class Observer(ABC):
     """If not, it must hold the disturbances in x as they are."""
     uses_kinetics = True
     """If not, it leaves the rate laws out where all are given."""
+    looks_back = 0
+    """The number of frames that it learns from at once. If any, it takes each input's latest reading and not its
+    mean, and can do without any one input."""
     layout: Layout[Any]
     """Names the parts of its state. Each subclass sets it."""
 

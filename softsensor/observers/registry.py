@@ -7,9 +7,10 @@ imported when it is chosen, since most bring parts of scipy that cost the daemon
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import get_args
+from typing import Literal, get_args
 
 from softsensor.config.instruments import Offset
+from softsensor.config.learned import Learned
 from softsensor.config.observers import ObserverName
 from softsensor.config.schema import Config
 from softsensor.models.build import build_model
@@ -54,13 +55,19 @@ def _module(name: ObserverName) -> str:
     return f"{__package__}.{path.parent.name}.{path.stem}"
 
 
-def observer_name(config: Config, model: Model) -> ObserverName:
+def observer_name(config: Config, model: Model) -> ObserverName | Literal["learned"]:
+    if isinstance(config.reactor, Learned):
+        return "learned"
     return config.observer or ("asymptotic" if model.unknown_reactions else "ekf")
 
 
 def build_observer(config: Config, model: Model) -> Observer:
     """Raises ConfigError, with the reason, if the chosen observer cannot work on this model."""
     name = observer_name(config, model)
+    if name == "learned":
+        from softsensor.observers.learned.observer import Regression
+
+        return Regression(model, config)
     try:
         observer = bare_observer(name, config, model)
     except Unsuitable as reason:

@@ -30,6 +30,7 @@ class Event(NamedTuple):
     without_lab: bool = False
     batch: list[float] | None = None  # the batch's own numbers, with a start
     lost: list[list[float]] | None = None  # with a doubt: each input that was lost, as its column and its value now
+    spared: list[int] | None = None  # the inputs that cannot be believed now, and that the observer can do without
 
 
 PLAIN = Event()

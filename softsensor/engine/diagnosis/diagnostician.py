@@ -18,7 +18,7 @@ from softsensor.engine.diagnosis.finding import Finding, Since
 from softsensor.engine.diagnosis.record import Record
 from softsensor.engine.diagnosis.schedule import Schedule
 from softsensor.engine.diagnosis.wording import Diagnosis, diagnosis
-from softsensor.engine.diagnosis.work import Work, step_cost
+from softsensor.engine.diagnosis.work import Work, seconds_per_tick, step_cost
 from softsensor.engine.history import History
 from softsensor.engine.tracker import Track
 from softsensor.errors import ConfigError
@@ -26,7 +26,6 @@ from softsensor.observers.base import Frame, Unsuitable
 
 _SPAN, _FEWEST_TICKS = 1440, 24
 _RESULTS_IN_SPAN = 12
-_SHARE_OF_PERIOD, _LEAST_PER_TICK = 1 / 150, 0.02  # for the work; s
 
 
 class Outcome(NamedTuple):
@@ -44,7 +43,7 @@ class Diagnostician:
         self._config, self._parts, self._history = config, parts, history
         between = max((signal.every or 0 for signal in config.signals.values() if signal.lab), default=0)
         self._span = min(max(_SPAN, math.ceil(_RESULTS_IN_SPAN * between / config.period)), 2 * _SPAN)
-        self._per_tick = max(_SHARE_OF_PERIOD * config.period, _LEAST_PER_TICK)
+        self._per_tick = seconds_per_tick(config.period)
         self._can_examine = config.diagnose and bool(parts.model.sensors)
         self.finding: Finding | None = None
         self.since: dict[str, Since] = {}

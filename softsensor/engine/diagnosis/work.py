@@ -6,9 +6,16 @@ from typing import TypeAlias, TypeVar
 from softsensor.observers.base import Observer
 from softsensor.observers.kalman.ekf import Ekf
 
+_SHARE_OF_PERIOD, _LEAST_PER_TICK = 1 / 150, 0.02  # s
+
 Outcome = TypeVar("Outcome")
 Work: TypeAlias = Generator[float, None, Outcome]
 """Yields the nominal seconds that each step took. They are estimated from sizes, and never measured."""
+
+
+def seconds_per_tick(period: float) -> float:
+    """The nominal seconds of such work that one tick may take."""
+    return max(_SHARE_OF_PERIOD * period, _LEAST_PER_TICK)
 
 
 def step_cost(observer: Observer) -> float:

@@ -1,0 +1,186 @@
+"""The course of a learned unit. It has no state to step again: a result counts with the frames of its own time."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from softsensor.config.schema import Config
+from softsensor.engine.diagnosis.allowance import PLAIN, Allowance
+from softsensor.engine.diagnosis.work import seconds_per_tick
+from softsensor.engine.frames import Frames
+from softsensor.engine.history import History
+from softsensor.engine.lab import LabBook, Result
+from softsensor.engine.supervisor import Situation
+from softsensor.engine.tracker import Judged, Track
+from softsensor.errors import joined
+from softsensor.numerics.kernel import Array
+from softsensor.observers.base import Frame
+from softsensor.observers.learned.cases import Case
+from softsensor.observers.learned.knowledge import ENOUGH, Guess, Knowledge
+from softsensor.observers.learned.learner import Learner
+from softsensor.observers.learned.observer import Regression
+from softsensor.samples import Quality
+
+UNSETTLED = "settling: the estimate still depends on a time when its inputs were unknown"
+
+
+class Learning(History):
+    def __init__(self, allowance: Allowance, frames: Frames, book: LabBook, config: Config) -> None:
+        super().__init__(allowance, frames, book)
+        assert isinstance(self._plain.observer, Regression)
+        self.observer, self._model = self._plain.observer, self._plain.model
+        self.learners = [Learner(field.name) for field in self._model.fields]
+        self._lags, self._coast, self._per_tick = self.observer.lags, config.coast, seconds_per_tick(config.period)
+        self._unread = np.zeros((frames.depth, frames.inputs), bool)
+        """Like the frames' rows: where an input was held or the plant in standby."""
+        self._last_unread: int | None = None  # tick; None before the first
+        self._guesses: list[Guess | None] = []
+        nothing = np.zeros(frames.rows.shape[1])
+        self._blank = self._plain.started(self.observer.start(nothing, nothing), nothing)._replace(twin=None)
+
+    def advance(self, tick: int, frame: Frame) -> Track | None:
+        if self._last_unread is None:
+            self._begin(tick)
+        self._mark(tick)
+        if tick in self._book.by_tick:
+            self._learn_from(tick)
+        for learner in self.learners:
+            if learner.retuning:
+                learner.grant(self._per_tick)
+                break
+        self.settling = False
+        if not self.events.get(tick, PLAIN).paused:
+            features, lost = self._moment(tick)
+            self._guesses = [one.knowledge and one.knowledge.guess(tick, features, lost) for one in self.learners]
+            pairs = [guess[:2] if guess else (math.nan, math.nan) for guess in self._guesses]
+            self.track = self._blank._replace(state=np.array(pairs).T.ravel()) if any(self._guesses) else None
+        return self.track
+
+    def rewind(self, changed: int) -> None:
+        changed = max(changed, self._frames.oldest)
+        if self.events or (self._last_unread or 0) >= changed:
+            for tick in range(changed, self._frames.open):
+                self._mark(tick)
+        self._learn_from(changed)
+
+    def weigh(self, situation: Situation) -> Situation:
+        if situation.event and situation.event.paused:
+            return situation
+        quality, reasons = situation.quality, situation.reasons
+        for learner, guess in zip(self.learners, self._guesses, strict=True):
+            for grade, reason in self._doubts(learner, guess, situation):
+                quality, reasons = max(quality, grade), reasons + (reason,) * (reason not in reasons)
+        return situation if reasons is situation.reasons else Situation(quality, reasons)
+
+    @property
+    def has_work(self) -> bool:
+        return any(one.retuning and not one.retuning.outcome for one in self.learners)
+
+    def work(self) -> None:
+        if retuning := next((one.retuning for one in self.learners if one.retuning and not one.retuning.outcome), None):
+            retuning.work()
+
+    def _doubts(self, learner: Learner, guess: Guess | None, situation: Situation) -> Iterator[tuple[Quality, str]]:
+        knowledge, inputs = learner.knowledge, self._model.inputs
+        if not (guess and knowledge and knowledge.is_ready):
+            yield Quality.BAD, f"still learning {learner.name}, which takes {ENOUGH} lab results"
+            return
+        missed = [*self._missed(knowledge, situation)] if situation.spared else []
+        yield from missed or [(Quality.UNCERTAIN, UNSETTLED)] * guess.unsettled
+        for column in guess.outside:
+            yield Quality.UNCERTAIN, f"{inputs[column]} is outside what was seen"
+        if guess.combined:
+            names = joined(inputs[column] for column in guess.combined)
+            yield Quality.UNCERTAIN, f"the inputs were never seen like this together, above all {names}"
+        for concern in knowledge.concerns:
+            yield Quality.UNCERTAIN, concern
+
+    def _missed(self, knowledge: Knowledge, situation: Situation) -> Iterator[tuple[Quality, str]]:
+        long_lost = [column for column, _, seconds in situation.spared if seconds > self._coast]
+        blind = len(long_lost) == len(self._model.inputs)
+        grade = Quality.BAD if blind or (long_lost and knowledge.is_ruined_without(long_lost)) else Quality.UNCERTAIN
+        return ((grade, reason) for column, reason, _ in situation.spared if blind or knowledge.misses(column))
+
+    def _begin(self, tick: int) -> None:
+        self._last_unread = tick - 1
+        for learner in self.learners:
+            if not learner.cases:
+                learner.begin_with(*self.observer.history.get(learner.name, ([], None)))
+            if learner.cases and learner.cases[-1].tick >= tick:
+                learner.move_before(tick)
+
+    def _mark(self, tick: int) -> None:
+        event, row = self.events.get(tick), self._unread[(tick - self._frames.first) % self._frames.depth]
+        row.fill(bool(event and event.paused))
+        if event and (event.paused or event.spared):
+            row[event.spared or []] = True
+            self._last_unread = max(tick, self._last_unread or tick)
+
+    def _moment(self, tick: int) -> tuple[Array, Array | None]:
+        """The features, and the share of each in which its input was unread, if any was."""
+        features = self._lags.means(self._past(self._frames.rows[:, : self._frames.inputs], tick))
+        if tick - (self._last_unread or 0) >= self._lags.reach:
+            return features, None
+        unread = self._past(self._unread, tick)
+        if (unknown := self._frames.oldest - (tick + 1 - self._lags.reach)) > 0:
+            unread[:unknown] = True
+        return features, self._lags.means(unread)
+
+    def _past(self, ring: NDArray[Any], tick: int) -> NDArray[Any]:
+        """The rows that `tick` looks back on, (reach, inputs). The oldest one that is kept stands for all before it."""
+        frames, start = self._frames, tick + 1 - self._lags.reach
+        if (
+            start >= frames.oldest
+            and (slot := (start - frames.first) % frames.depth) + self._lags.reach <= frames.depth
+        ):
+            return ring[slot : slot + self._lags.reach]
+        return ring[(np.arange(start, tick + 1).clip(frames.oldest) - frames.first) % frames.depth]
+
+    def _learn_from(self, first: int) -> None:
+        """Judge and learn every result from tick `first` on."""
+        drawn: list[list[tuple[Result, Case]]] = [[] for _ in self.learners]
+        for tick in sorted(tick for tick in self._book.by_tick if first <= tick < self._frames.open):
+            results, event = sorted(self._book.by_tick[tick]), self.events.get(tick, PLAIN)
+            if event.paused:
+                self._report([Judged(result, math.nan, math.nan, False) for result in results])
+                continue
+            features, lost = self._moment(tick)
+            shares = np.zeros(self._frames.inputs) if lost is None else lost.mean(axis=0)
+            for result in results:
+                quantity, factor, shift = self.observer.taught[result.measurement]
+                name, value = self._model.measurements[result.measurement].name, (result.value - shift) / factor
+                drawn[quantity].append((result, Case(tick, name, result.sampled_at, value, features, shares)))
+        for learner, pairs in zip(self.learners, drawn, strict=True):
+            cases = learner.learn_from(first, [case for _, case in pairs])
+            self._report([self._judged(result, case) for (result, _), case in zip(pairs, cases, strict=True)])
+            self._report_overturned(learner)
+
+    def _judged(self, result: Result, case: Case) -> Judged:
+        _, factor, shift = self.observer.taught[result.measurement]
+        sd = abs(factor * case.residual / case.surprise) if case.surprise else abs(factor) * case.modelled
+        return Judged(result, factor * case.predicted + shift, sd, case.used)
+
+    def _report_overturned(self, learner: Learner) -> None:
+        """Each replaces its earlier check, though the lab book may have forgotten it."""
+        places = {one.name: i for i, one in enumerate(self._model.measurements)}
+        for case in (case for case in learner.overturned if case.signal in places):
+            _, factor, shift = self.observer.taught[places[case.signal]]
+            result = Result(places[case.signal], case.sampled_at, self._frames.open_time, factor * case.value + shift)
+            self.judged.append((self._judged(result, case), "outlier"))
+        learner.overturned.clear()
+
+    def save(self) -> dict[str, Any]:
+        learned = [self.track, self._last_unread, [learner.save() for learner in self.learners]]
+        return super().save() | {"learned": learned}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        super().load(saved)
+        track, self._last_unread, learners = saved["learned"]
+        self.track = track and Track.load(track)
+        for learner, one in zip(self.learners, learners, strict=True):
+            learner.load(one)
+        for tick in range(self._frames.oldest, self._frames.open):
+            self._mark(tick)

@@ -1,0 +1,135 @@
+"""The lab results that are remembered, and what their track record says: the gate, the band and the skill."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from softsensor.numerics.kernel import Array
+from softsensor.samples import BAND
+
+GATE = 5.0
+"""A result this many standard deviations from the estimate is an outlier."""
+FAR = 3.0
+
+_RECORD, _SHORTEST_RECORD, _FEWEST_FOR_A_BAND, _NARROWEST = 100, 30, 8, 0.5
+_MOVED, _ALIKE, _CALMING = 2.5, 3.0, 0.25
+_GROSS, _BEYOND_THE_TAIL = 15.0, 1.5
+_LATELY, _MISFIT = 4, 2.0
+_CHANGED_AMONG, _OUTLIERS_OF_A_CHANGE = 6, 2
+_BETTER, _BEYOND_CHANCE = 0.8, 1.65
+_FADING = np.array([0.0, 0.5, 0.8, 0.95, 1.0])  # of moving averages, from holding the last result to the mean of all
+_ABSURD = 4.0  # times the span of the other results
+
+
+class Case(NamedTuple):
+    """One result, with the inputs at its sampling time and the estimate that it met."""
+
+    tick: int
+    signal: str
+    sampled_at: float
+    value: float
+    features: Array  # (bins, inputs); NaN where an input had sent nothing
+    lost: Array  # (inputs,): the share of each one's past in which it was held rather than read
+    predicted: float = math.nan
+    modelled: float = math.nan  # the sd that the process gave
+    surprise: float = math.nan  # the residual in the sd of the band
+    used: bool = True
+    jump: float = 0.0  # the variance of a change of the plant, just before this case
+
+    @property
+    def residual(self) -> float:
+        return self.value - self.predicted
+
+
+def band_factor(cases: Sequence[Case]) -> float:
+    """On the process's sd, so that 95 % of the latest results would have been inside the band."""
+    latest = cases[-min(max(len(cases) // 2, _SHORTEST_RECORD), _RECORD) :]  # it knew less when it was young
+    ratios = sorted(abs(c.residual) / c.modelled for c in latest if c.used and c.modelled > 0)
+    if len(ratios) < _FEWEST_FOR_A_BAND:
+        return max(1.0, max(ratios, default=0.0) / BAND)
+    return max(ratios[math.ceil(0.95 * len(ratios)) - 1] / BAND, _NARROWEST)
+
+
+def unrest(cases: Sequence[Case]) -> float:
+    """The variance of the next jump. A plant that has just moved may well move on, or back."""
+    return next((_CALMING * case.jump for case in reversed(cases) if case.used), 0.0)
+
+
+def gated(case: Case, before: Sequence[Case]) -> Case:
+    """One result that is far off is set aside. The plant has moved if the next is off alike, if three in a row are
+    somewhat off alike, or if outliers keep coming.
+    """
+    moved = case._replace(jump=case.residual**2)
+    seconding = before[-1:] if before and not before[-1].used else before[-2:]
+    if seconding and all(_are_off_alike(one, case) for one in seconding):
+        return moved
+    if not abs(case.surprise) > GATE or abs(case.surprise) <= _widest_believed(before):
+        return case._replace(jump=unrest(before))
+    changed = sum(not one.used for one in before[-_CHANGED_AMONG:]) >= _OUTLIERS_OF_A_CHANGE
+    return moved if changed else case._replace(used=False)
+
+
+def _are_off_alike(one: Case, other: Case) -> bool:
+    return (
+        abs(one.surprise) > _MOVED
+        and abs(other.surprise) > _MOVED
+        and 1 / _ALIKE < one.residual / other.residual < _ALIKE
+    )
+
+
+def _widest_believed(cases: Sequence[Case]) -> float:
+    """Where results beyond the gate keep coming, they are the plant's own spikes, and have much to teach."""
+    tail = sorted(abs(case.surprise) for case in cases if GATE < abs(case.surprise) < _GROSS)
+    return min(_BEYOND_THE_TAIL * tail[-2], _GROSS) if len(tail) > 1 else GATE
+
+
+def absurd(cases: Sequence[Case]) -> list[int]:
+    """The places of lone results that lie far outside all others. It is the only gate for the first ones."""
+    values = np.array([case.value for case in cases])
+    _, low, *_, high, _ = np.sort(values)
+    far = np.maximum(low - values, values - high) > (_ABSURD * (high - low) or np.inf)
+    return [int(i) for i in np.flatnonzero(far[:-1]) if cases[i].used]
+
+
+def misfit(cases: Sequence[Case]) -> float:
+    """Above 1, the latest results that were used have been too far off for chance."""
+    surprises = [
+        min(abs(case.surprise), GATE) for case in cases[-_LATELY:] if case.used and case.surprise == case.surprise
+    ]
+    return math.sqrt(sum(one**2 for one in surprises) / _LATELY) / _MISFIT
+
+
+class Skill(NamedTuple):
+    """Root mean squares of the errors, each taken before its result was used. NaN without results."""
+
+    results: int
+    rmse: float
+    holding: float
+    smoothing: float  # the best that the results alone give: holding, a moving average, or their mean
+    beats_holding: bool
+    beats_smoothing: bool
+
+
+def skill(cases: Sequence[Case], latest: int = _RECORD) -> Skill:
+    """Over the `latest` results that were used and had an estimate."""
+    used = [(case.value, case.predicted) for case in cases[-2 * latest :] if case.used]
+    values, predicted = np.array(used).reshape(-1, 2).T
+    scored = np.flatnonzero(np.isfinite(predicted[1:]))[-latest:]
+    if len(scored) < 2:
+        return Skill(len(scored), math.nan, math.nan, math.nan, False, False)
+    fading = _FADING[:, None] ** np.arange(len(values))
+    averages = [np.convolve(values, weights)[: len(values)] / weights.cumsum() for weights in fading]
+    own, *others = squares = (np.array([predicted[1:], *(one[:-1] for one in averages)]) - values[1:])[:, scored] ** 2
+    rmse = np.sqrt(squares.mean(axis=1)).tolist()
+    beats = [_is_better(own, other) for other in others]
+    return Skill(len(own), rmse[0], rmse[1], min(rmse[1:]), beats[0], all(beats))
+
+
+def _is_better(own: Array, other: Array) -> bool:
+    """By a margin, and in absolute errors by more than chance, which a few large ones would hide in the squares."""
+    gain = np.sqrt(other) - np.sqrt(own)
+    return bool(
+        own.mean() < _BETTER * other.mean() and gain.mean() * math.sqrt(len(gain)) > _BEYOND_CHANCE * gain.std()
+    )

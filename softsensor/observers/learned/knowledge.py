@@ -1,0 +1,81 @@
+"""What the cases and one tuning say of a moment: the estimate, its band, and why to doubt it."""
+
+import math
+from collections.abc import Sequence
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+
+from softsensor.numerics.kernel import Array
+from softsensor.observers.learned.cases import FAR, Case, band_factor, gated, misfit, skill, unrest
+from softsensor.observers.learned.process import Posterior, Tuning
+from softsensor.observers.learned.territory import Ranges, newly_combined, widest_gap
+
+ENOUGH = 20
+"""Results, before an estimate is better than bad."""
+_FEWEST_SCORED, _LATEST = 8, 30
+_UNUSUAL = 2.0  # times the usual variance
+_MATTERS, _RUINS = 0.1, 0.5  # of the estimate's variance; of that of the results
+
+
+class Guess(NamedTuple):
+    value: float
+    variance: float  # of a result that is drawn now
+    outside: list[int]  # inputs that have left their range
+    combined: list[int]  # inputs that are each within it, but were never seen like this together
+    unsettled: bool  # whether it depends on a time in which inputs were not read
+
+
+class Knowledge:
+    """Built from some cases at once, then told of later ones singly. The same order gives the same last digits."""
+
+    def __init__(self, name: str, tuning: Tuning, cases: Sequence[Case]) -> None:
+        self.name, self.tuning, self.built_from = name, tuning, len(cases)
+        self.posterior = Posterior(tuning, [case for case in cases if case.used])
+        self._gap = widest_gap(self.posterior)
+        self._effects = tuning.effects * (tuning.weights > 0)
+        self.review(cases)
+
+    def review(self, cases: Sequence[Case]) -> None:
+        """Take stock, once the posterior has all of `cases` that are used."""
+        name, used = self.name, [case for case in cases if case.used]
+        modelled = [case.modelled for case in used[-_LATEST:] if case.modelled > 0]
+        self.is_ready = len(used) >= ENOUGH and len(modelled) >= _FEWEST_SCORED
+        self.skill, self.misfit = skill(cases), misfit(cases)
+        self._factor, self._unrest = band_factor(cases), unrest(cases)
+        self._usual = median(modelled) if modelled else self.tuning.scale
+        self.ranges = Ranges(used, self.tuning, self._factor * self._usual)
+        self._widening = (self._factor * max(self.misfit, 1.0)) ** 2
+        far = not cases[-1].used or abs(cases[-1].surprise) > FAR
+        concerns = {
+            f"the inputs tell no more about {name} than its lab results alone do": not self.skill.beats_smoothing,
+            f"{name} results disagree with what was learned": self.misfit > 1,
+            f"the last {name} result is far from the estimate, and the next will decide": far and self.misfit <= 1,
+        }
+        self.concerns = tuple(concern for concern, holds in concerns.items() if holds)
+
+    def judged(self, case: Case, before: Sequence[Case]) -> Case:
+        """The case with the estimate that it meets, and the gate's verdict."""
+        predicted, variance = self.posterior.predict(self.posterior.weighted(case.features), case.tick)
+        modelled = math.sqrt(variance + self._unrest + self.tuning.doubt(case.lost).sum())
+        surprise = (case.value - predicted) / (modelled * self._factor)
+        return gated(case._replace(predicted=predicted, modelled=modelled, surprise=surprise), before)
+
+    def guess(self, tick: int, features: Array, lost: Array | None) -> Guess:
+        """`lost` is the share of each feature's time in which its input was held rather than read, if any was."""
+        u = self.posterior.weighted(features)
+        value, variance = self.posterior.predict(u, tick)
+        outside = self.ranges.left_by(features)
+        unusual = not outside and variance > _UNUSUAL * self._usual**2
+        combined = newly_combined(self.posterior, u, self._gap) if unusual else []
+        variance = (variance + self._unrest) * self._widening
+        doubt = 0.0 if lost is None else 2 * float(((lost * self._effects).sum(axis=0) ** 2).sum())
+        return Guess(value, variance + doubt, outside, combined, doubt > _UNUSUAL * _MATTERS * variance)
+
+    def misses(self, column: int) -> bool:
+        """Whether the loss of this input matters, also if it is left out by now."""
+        return 2 * self.tuning.effects[:, column].sum() ** 2 > _MATTERS * self._widening * self._usual**2
+
+    def is_ruined_without(self, columns: list[int]) -> bool:
+        return bool(2 * np.square(self._effects[:, columns].sum(axis=0)).sum() > _RUINS * self.tuning.scale**2)

@@ -1,0 +1,178 @@
+"""Learns one quantity as its results come: keeps the latest cases, and tunes again from time to time."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from softsensor.observers.learned.cases import Case, absurd
+from softsensor.observers.learned.knowledge import ENOUGH, Knowledge
+from softsensor.observers.learned.process import Shape, Tuning
+from softsensor.observers.learned.tuning import Steps, first_tuning, tuned
+
+REMEMBERED = 320
+"""The cases that a tuning keeps. A quarter more gather before the next."""
+FEWEST, _YOUNG = 8, 2 * ENOUGH
+_GROWTH, _URGENT_GROWTH, _SOONEST = 1 / 4, 1 / 32, 3
+_GONE_FOR, _GONE = 3, 0.5  # cases; share of its past
+
+
+@cache
+def _libraries() -> Any:
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """How BLAS splits a sum among threads would change its last digits, and a replay must give the daemon's."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+class Retuning:
+    """One tuning in small steps. The tick on which it ends depends only on the data; `work` merely does it sooner."""
+
+    def __init__(self, cases: list[Case], first: Tuning, granted: float = 0.0) -> None:
+        self.cases, self.first, self.granted = cases, first, granted
+        self.outcome: Tuning | None = None
+        self._steps: Steps[Tuning] = tuned(cases, first)
+        self._done = 0.0
+
+    def work(self) -> None:
+        try:
+            with one_thread():
+                self._done += next(self._steps)
+        except StopIteration as end:
+            self.outcome = end.value
+
+    def grant(self, seconds: float) -> Tuning | None:
+        """The outcome, once as many nominal seconds were granted as it takes."""
+        self.granted += seconds
+        while self._done <= self.granted and not self.outcome:
+            self.work()
+        return self.outcome if self._done <= self.granted else None
+
+
+class Learner:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.cases: list[Case] = []
+        self.knowledge: Knowledge | None = None
+        self.retuning: Retuning | None = None
+        self.overturned: list[Case] = []
+        """Cases that were used at first, and are set aside now. Whoever reports them empties this."""
+        self._tuning: Tuning | None = None
+        self._new = 0  # cases since the last tuning began
+        self._left_out: list[int] = []
+        self._outdated = False  # whether a result that it was tuned on has been corrected since
+
+    def begin_with(self, cases: Sequence[Case], tuning: Tuning | None) -> None:
+        self.cases, self._tuning = [*cases], tuning
+        self._rebuild()
+
+    def move_before(self, tick: int) -> None:
+        """Date the cases back to well before `tick`, as a run that does not follow its history needs."""
+        back = 2 * self.cases[-1].tick - self.cases[0].tick - tick + 1
+        self.begin_with([case._replace(tick=case.tick - back) for case in self.cases], self._tuning)
+
+    def learn_from(self, tick: int, cases: Sequence[Case]) -> list[Case]:
+        """`cases` replace all from `tick` on, in order of time. Returns them with their verdicts."""
+        kept = len(self.cases)
+        while kept and self.cases[kept - 1].tick >= tick:
+            kept -= 1
+        same = 0
+        while same < min(len(cases), len(self.cases) - kept) and _are_same(cases[same], self.cases[kept + same]):
+            same += 1
+        judged = self.cases[kept : kept + same]
+        if undone := self.cases[kept + same :]:
+            now, tuned_on = {case[:4] for case in cases}, undone[: max(len(undone) - self._new, 0)]
+            self._outdated |= any(case.used and case[:4] not in now for case in tuned_on)
+            self._new -= len(undone)
+            del self.cases[kept + same :]
+            self._rebuild()
+        judged += map(self._learn, cases[same:])
+        if (undone or same < len(cases)) and not self.retuning:
+            self._retune_if_due()
+        return judged
+
+    def grant(self, seconds: float) -> None:
+        """Let a tuning that is under way go on for so many nominal seconds."""
+        if self.retuning and (tuning := self.retuning.grant(seconds)):
+            self._tuning, self.retuning = tuning, None
+            del self.cases[: -REMEMBERED - min(max(self._new, 0), REMEMBERED)]
+            self._rebuild()
+
+    def _learn(self, case: Case) -> Case:
+        if again := [
+            i for i, old in enumerate(self.cases) if old.sampled_at == case.sampled_at and old.tick < case.tick
+        ]:
+            del self.cases[again[0]]  # a replay of the history that it started from must not look the answer up
+            self._rebuild()
+        if knowledge := self.knowledge:
+            case = knowledge.judged(case, self.cases)
+        self.cases.append(case)
+        self._new += 1
+        if not knowledge:
+            self._rebuild()
+            return case
+        if case.used:
+            knowledge.posterior.add(case)
+        knowledge.review(self.cases)
+        return case
+
+    def _retune_if_due(self) -> None:
+        latest, before = self.cases[-_GONE_FOR:], min(len(self.cases) - self._new, REMEMBERED)
+        if sum(case.used for case in self.cases[-REMEMBERED:]) < FEWEST:
+            return
+        gone = np.flatnonzero(np.min([case.lost for case in latest], axis=0) > _GONE).tolist()
+        urgent = gone != self._left_out or (self.knowledge is not None and self.knowledge.misfit > 1)
+        enough = min(_GROWTH * before, max(_URGENT_GROWTH * before, _SOONEST) if urgent else math.inf)
+        if self._tuning and self._new < enough and not self._outdated:
+            return
+        if len(self.cases) <= _YOUNG:
+            self._set_aside(absurd(self.cases))
+        used = [case for case in self.cases[-REMEMBERED:] if case.used]
+        self.retuning = Retuning(used, first_tuning(used, gone, self._tuning))
+        self._new, self._left_out, self._outdated = 0, gone, False
+
+    def _set_aside(self, places: list[int]) -> None:
+        """The estimates that came after them were misled, and so are struck from the record."""
+        for place in places:
+            self.overturned.append(self.cases[place])
+            later = (Case(*case[:6], used=case.used) for case in self.cases[place + 1 :])
+            self.cases[place:] = [self.cases[place]._replace(used=False), *later]
+        if places:
+            self._tuning = self.knowledge = None
+
+    def _rebuild(self, at_once: int | None = None) -> None:
+        cases, self.knowledge = self.cases[:at_once], None
+        if self._tuning and sum(case.used for case in cases) > 1:
+            with one_thread():
+                self.knowledge = Knowledge(self.name, self._tuning, cases)
+
+    def save(self) -> list[Any]:
+        retuning = self.retuning and [self.retuning.cases, self.retuning.first, self.retuning.granted]
+        built_from = self.knowledge and self.knowledge.built_from
+        return [self.cases, self._tuning, built_from, retuning, self._new, self._left_out, self._outdated]
+
+    def load(self, saved: list[Any]) -> None:
+        cases, tuning, built_from, retuning, self._new, self._left_out, self._outdated = saved
+        self.cases, self._tuning = [Case(*case) for case in cases], tuning and _tuning_from(tuning)
+        self.retuning = retuning and Retuning(
+            [Case(*one) for one in retuning[0]], _tuning_from(retuning[1]), retuning[2]
+        )
+        self._rebuild(built_from)
+        if self.knowledge:
+            for case in (case for case in self.cases[built_from:] if case.used):
+                self.knowledge.posterior.add(case)
+            self.knowledge.review(self.cases)
+
+
+def _tuning_from(saved: list[Any]) -> Tuning:
+    return Tuning(Shape(*saved[0]), *saved[1:])
+
+
+def _are_same(one: Case, other: Case) -> bool:
+    same_inputs = np.array_equal(one.features, other.features, equal_nan=True) and np.array_equal(one.lost, other.lost)
+    return one[:4] == other[:4] and same_inputs

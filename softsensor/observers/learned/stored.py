@@ -1,0 +1,124 @@
+"""The file that `fit` writes: the remembered cases of each quantity, as JSON. The tuning follows from them."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, NamedTuple
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from softsensor.errors import joined
+from softsensor.observers.learned.cases import Case
+
+FORMAT, VERSION = "softsensor-learned", 1
+_MOST_CASES = 1000
+
+_Number = Annotated[float, Field(ge=-1e31, le=1e31)]
+
+
+class Unusable(Exception):
+    """The message says why."""
+
+
+class Setting(NamedTuple):
+    """What cases mean only together with. Inputs and quantities are by name, each with its unit."""
+
+    period: float
+    lags: list[int]
+    inputs: dict[str, str]
+    quantities: dict[str, str]
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class _Case(_Strict):
+    tick: int = Field(ge=-(2**52), le=2**52)
+    signal: str
+    sampled_at: float = Field(ge=-6e10, le=2e11)
+    value: _Number
+    features: list[list[_Number | None]]
+    lost: list[Annotated[float, Field(ge=0, le=1)]]
+    predicted: _Number | None
+    modelled: Annotated[float, Field(gt=0, le=1e40)] | None
+    surprise: float | None
+    used: bool
+    jump: float = Field(ge=0, le=1e80)
+
+
+class _File(_Strict):
+    format: Literal["softsensor-learned"]
+    version: int
+    period: float
+    lags: list[int]
+    inputs: dict[str, str]
+    quantities: dict[str, str]
+    cases: dict[str, Annotated[list[_Case], Field(max_length=_MOST_CASES)]]
+
+
+def encode(setting: Setting, cases: Mapping[str, Sequence[Case]]) -> str:
+    tables = {name: [{k: _plain(v) for k, v in case._asdict().items()} for case in cases[name]] for name in cases}
+    document = {"format": FORMAT, "version": VERSION, **setting._asdict(), "cases": tables}
+    return json.dumps(document, allow_nan=False, separators=(",", ":")) + "\n"
+
+
+def decode(content: bytes, setting: Setting) -> dict[str, list[Case]]:
+    """By quantity, with the inputs in the order of `setting`. Raises Unusable."""
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError):
+        raise Unusable("it is damaged, or not a file that `fit` wrote") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise Unusable("it is not a file that `fit` wrote")
+    if document.get("version") != VERSION:
+        raise Unusable(f"it has version {document.get('version')!r:.20}, and this release reads version {VERSION}")
+    try:
+        file = _File.model_validate(document)
+    except ValidationError as error:
+        raise Unusable(f"it is damaged at {'.'.join(map(str, error.errors()[0]['loc']))!r:.80}") from None
+    if difference := differences(Setting(file.period, file.lags, file.inputs, file.quantities), setting):
+        raise Unusable(f"it was learned {difference}")
+    order = [[*file.inputs].index(name) for name in setting.inputs]
+    return {name: _cases(name, file.cases.get(name, []), order, len(file.lags) - 1) for name in setting.quantities}
+
+
+def differences(then: Setting, now: Setting) -> str:
+    """The first that keeps cases from being used, as in "it was learned ...". Empty if there is none."""
+    if then.period != now.period:
+        return f"at a period of {then.period:g} s, not {now.period:g} s"
+    if then.lags != now.lags:
+        return "with another longest_delay"
+    for kind, old, new in (("input", then.inputs, now.inputs), ("quantity", then.quantities, now.quantities)):
+        if lacking := [name for name in new if name not in old]:
+            return f"without the {kind} {joined(lacking)}"
+        if extra := [repr(name) for name in old if name not in new]:
+            return f"with the {kind} {joined(extra):.200}, which the config lacks"
+        if other := [name for name in new if new[name] != old[name]]:
+            return f"with {joined(other)} in another unit"
+    return ""
+
+
+def _cases(name: str, stored: list[_Case], order: list[int], bins: int) -> list[Case]:
+    cases: list[Case] = []
+    for place, one in enumerate(stored):
+        rows = {len(one.lost), *map(len, one.features)}
+        scored = {one.predicted is None, one.modelled is None, one.surprise is None}
+        if (
+            rows != {len(order)}
+            or len(one.features) != bins
+            or len(scored) > 1
+            or (cases and one.tick < cases[-1].tick)
+        ):
+            raise Unusable(f"it is damaged at 'cases.{name}.{place}'")
+        numbers: dict[str, Any] = {key: math.nan if value is None else value for key, value in one}
+        arrays = {"features": np.array(one.features, float)[:, order].copy(), "lost": np.array(one.lost)[order]}
+        cases.append(Case(**numbers | arrays))
+    return cases
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return np.where(np.isnan(value), None, value).tolist()  # type: ignore[call-overload]
+    return None if value != value else value
