@@ -99,7 +99,7 @@ class Learned(Equations):
     @field_serializer("file")
     def _by_content(self, file: Path | None) -> str | None:
         """What the file holds changes the estimates, and its place does not."""
-        return hashlib.sha256(self._content).hexdigest() if isinstance(self._content, bytes) else file and str(file)
+        return hashlib.sha256(self._content).hexdigest() if isinstance(self._content, bytes) else None
 
 
 def _needing_equations(config: "Config") -> Iterator[str]:

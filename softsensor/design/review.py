@@ -28,7 +28,7 @@ from softsensor.numerics.flow import Diverged
 from softsensor.numerics.kernel import Array
 from softsensor.observers.base import Unsuitable
 from softsensor.observers.gain.spectral import Spectral
-from softsensor.observers.registry import OBSERVERS, build_observer, observer_name
+from softsensor.observers.registry import OBSERVERS, build_observer, physical_name
 
 _POINTS_ALONG_A_RUN = 8
 _HARDLY_BETTER = 0.9
@@ -54,7 +54,7 @@ class Review:
         self._as_written, self._logged = config, logged or {}
         self.config = config = config if self.refusal() else compiled(config).as_estimated(config)
         self.model = build_model(config)
-        self.chosen = observer_name(config, self.model)
+        self.chosen = physical_name(config, self.model)
         needed = [self.model.inputs[i] for i in self.model.needed_inputs]
         self.inputs = {name: held_input(config, name, self._logged) for name in needed}
 

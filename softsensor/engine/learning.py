@@ -54,7 +54,9 @@ class Learning(History):
         self.settling = False
         if not self.events.get(tick, PLAIN).paused:
             features, lost = self._moment(tick)
-            self._guesses = [one.knowledge and one.knowledge.guess(tick, features, lost) for one in self.learners]
+            self._guesses = [
+                one.knowledge.guess(tick, features, lost) if one.knowledge else None for one in self.learners
+            ]
             pairs = [guess[:2] if guess else (math.nan, math.nan) for guess in self._guesses]
             self.track = self._blank._replace(state=np.array(pairs).T.ravel()) if any(self._guesses) else None
         return self.track

@@ -56,8 +56,10 @@ def _module(name: ObserverName) -> str:
 
 
 def observer_name(config: Config, model: Model) -> ObserverName | Literal["learned"]:
-    if isinstance(config.reactor, Learned):
-        return "learned"
+    return "learned" if isinstance(config.reactor, Learned) else physical_name(config, model)
+
+
+def physical_name(config: Config, model: Model) -> ObserverName:
     return config.observer or ("asymptotic" if model.unknown_reactions else "ekf")
 
 

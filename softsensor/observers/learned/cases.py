@@ -90,7 +90,7 @@ def absurd(cases: Sequence[Case]) -> list[int]:
     values = np.array([case.value for case in cases])
     _, low, *_, high, _ = np.sort(values)
     far = np.maximum(low - values, values - high) > (_ABSURD * (high - low) or np.inf)
-    return [int(i) for i in np.flatnonzero(far[:-1]) if cases[i].used]
+    return [i for i in np.flatnonzero(far[:-1]).tolist() if cases[i].used]
 
 
 def misfit(cases: Sequence[Case]) -> float:
