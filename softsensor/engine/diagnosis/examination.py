@@ -97,7 +97,7 @@ class _Judge:
             rivals.setdefault(culprit(one.faults), one.trial)
         named = list(rivals.values())[:_MOST_NAMED]
         or_the_plant = any(one.faults[0].kind in OF_THE_PLANT for one in close) and best.faults[0].kind != "stuck"
-        published = self._nearest_to_all([*named, self._base] if or_the_plant else named)
+        published = self._most_central([*named, self._base] if or_the_plant else named, close)
         proved = self._score(best) > _PROVED or (self._is_standing(best) and self._charge.established)
         if not proved and is_batch(self._hearing.model):  # nothing would wash the error of a false allowance out
             published = self._base
@@ -162,12 +162,12 @@ class _Judge:
         recent = slice(-max(len(trial.values) // 3, 1), None)
         return bool((np.abs(trial.values - self._base.values) > self._base.sd)[recent].any())
 
-    def _nearest_to_all(self, trials: list[Trial]) -> Trial:
-        """The one whose estimates lie nearest to the mean of all explanations, each weighted by its odds."""
-        scores = np.array([self._score(one) for one in self._ranked])
-        values = np.nan_to_num([one.trial.values[-_LATELY:] for one in self._ranked])
-        mean, sd = np.average(values, axis=0, weights=np.exp(scores - scores.max())), self._base.sd[-_LATELY:] + 1e-300
-        return min(trials, key=lambda trial: np.nansum(((trial.values[-_LATELY:] - mean) / sd) ** 2))
+    def _most_central(self, trials: list[Trial], close: list[Tried]) -> Trial:
+        """The one whose estimates lie nearest to the median of the `close`, since their order is a matter of chance."""
+        each = {culprit(one.faults): one.trial.values[-_LATELY:] for one in reversed(close)}
+        median, sd = np.median(np.nan_to_num([*each.values()]), axis=0), self._base.sd[-_LATELY:] + 1e-300
+        distances = np.array([np.nansum(np.abs(trial.values[-_LATELY:] - median) / sd) for trial in trials])
+        return trials[int(np.argmax(distances <= distances.min() + _LATELY))]  # the likeliest, of those within an sd
 
     def _apart(self, trials: list[Trial], published: Trial) -> list[float]:
         """Per estimate, the sd that lets the band reach all of them."""
