@@ -5,6 +5,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -53,24 +54,22 @@ class Api:
         recent, parts = self._memory.of(latest.name), _parts(request.query)
         (start, end), export = _period(request.query, latest, math.inf), Export(latest.config, recent.outline, parts)
         response = web.StreamResponse(headers=export.headers(start))
-        while start <= end:
+        while start <= end and (transport := request.transport):  # a cancelled download has none
             past = Past(latest, recent, start, min(start + PIECE * latest.config.period, end))
-            while await self._work_out(past, parts, latest) < 1:
-                if request.transport is None:  # the download was cancelled
-                    return response
-            rows, following = (
-                await self._from_thread(partial(export.rows, past)),
-                await self._from_thread(past.next_tick),
-            )
+            if await self._work_out(past, parts, latest) < 1:
+                continue
+            rows = await self._from_thread(partial(export.rows, past))
+            start = max(await self._from_thread(past.next_tick), math.nextafter(past.end, math.inf))
             if past.problem and not response.prepared:
                 raise refusal(web.HTTPServiceUnavailable, past.problem)
-            if past.problem:  # breaking off tells the browser that the file is not whole
-                raise ConnectionAbortedError(past.problem)
-            if not response.prepared:
-                await response.prepare(request)
-                await response.write(export.heading())
-            await response.write(rows)
-            start = max(following, math.nextafter(past.end, math.inf))
+            if past.problem:
+                transport.abort()  # which tells the browser that the file is not whole
+                break
+            with suppress(ConnectionError):
+                if not response.prepared:
+                    await response.prepare(request)
+                    await response.write(export.heading())
+                await response.write(rows)
         return response
 
     async def _work_out(self, past: Past, parts: Sequence[str], latest: Latest) -> float:

@@ -25,7 +25,10 @@ class Feed {
       held?.version === version && held.start <= start && start <= held.end && held.stretch <= 1.5 * stretch &&
       (end - held.fetchedTo <= MOST_ADDED * this.period);
     if (serves && end <= held.end) return;
-    if (!serves) [this.#held, this.progress] = [null, 0];
+    if (!serves) {
+      [this.#held, this.progress] = [null, 0];
+      this.onChange();
+    }
     try {
       let [from, data, problem] = serves ? [held.end + 1, this.data, this.problem] : [start, parsed({}), ""];
       while (from <= end) {

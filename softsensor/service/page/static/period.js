@@ -57,7 +57,7 @@ class Period {
     for (const button of this.#buttons) button.setAttribute("aria-pressed", SECOND * button.value === this.span);
     const [start, end] = this.view.range.map((time) => this.clock.text(time));
     const past = document.getElementById("past");
-    past.firstElementChild.textContent = `The trends show ${start} to ${end}. All else is of now.`;
+    past.firstElementChild.textContent = `The trends show ${start} to ${end}. The numbers above them are the latest.`;
     past.hidden = this.span !== null;
     document.getElementById("later").disabled = this.span !== null;
     this.address = `#${address}`;

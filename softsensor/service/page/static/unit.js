@@ -47,7 +47,8 @@ async function load() {
   const mine = choice;
   const wanted = () => mine === choice;
   const { time, tick: published, checks } = now();
-  if (!(published >= lastTick) || lastTick === null) Object.values(feeds).forEach((feed) => feed.expire()); // a start, or a clock set back
+  const [isFirst, isSetBack] = [lastTick === null && published !== null, published < lastTick];
+  if (isFirst || isSetBack) Object.values(feeds).forEach((feed) => feed.expire());
   lastTick = published;
   const range = [Math.max(Math.floor(view.range[0] - ahead - tick), 0), Math.ceil(Math.min(view.range[1] + tick, SECOND * (published ?? time) + 1))];
   let problem;
