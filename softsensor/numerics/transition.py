@@ -18,6 +18,7 @@ Derived = TypeVar("Derived")
 
 _LARGEST_EXACT = 16
 _KEPT, _KEPT_IF_SMALL = 160, 3000  # matrices; a diagnosis steps through the same flows again and again
+_SHORT, _TERMS = 0.25, 9  # ‖A·h‖, at which so many terms leave an error of 1e-12
 _GRID_RATIO = math.log(1.04)
 
 
@@ -25,11 +26,29 @@ def discretise(A: Array, dt: float) -> tuple[Array, Array]:
     """Φ = exp(A·dt) and Γ = ∫₀ᵈᵗ exp(A·s) ds, each (n, n)."""
     if not np.isfinite(A).all():
         raise Diverged
-    n = len(A)
+    if (n := len(A)) > _LARGEST_EXACT:
+        return _by_doubling(A, dt)
     both = np.eye(2 * n, k=n)
     both[:n, :n] = A * dt
     both = expm(both)
     return both[:n, :n], both[:n, n:] * dt
+
+
+def _by_doubling(A: Array, dt: float) -> tuple[Array, Array]:
+    """Γ by its series over a short h, and E = Φ − I = A·Γ. Then Γ(2h) = 2Γ + E·Γ and E(2h) = 2E + E².
+
+    For a tube this is several times as fast as the exponential of a matrix of twice the size.
+    """
+    doublings = max(math.frexp(np.abs(A).sum(axis=0).max() * dt / _SHORT)[1], 0)
+    h, identity = math.ldexp(dt, -doublings), np.eye(len(A))
+    series = identity
+    for order in range(_TERMS, 1, -1):
+        series = identity + (h / order) * (A @ series)
+    gamma = h * series
+    E = A @ gamma
+    for _ in range(doublings):
+        gamma, E = 2 * gamma + E @ gamma, 2 * E + E @ E
+    return identity + E, gamma
 
 
 class Transition(Generic[Derived]):
