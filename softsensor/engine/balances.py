@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from softsensor.models.invariants import open_directions
 from softsensor.models.model import Model, per_structure, reading_slopes, readings
 from softsensor.models.structure import Structure
 from softsensor.numerics.kernel import Array, Kernel
@@ -17,7 +18,7 @@ def possible_range(model: Model, measurement: int, x: Array, slack: Array, u: Ar
     from scipy.optimize import linprog  # large, and needed only once results have failed the gate
 
     H = np.nan_to_num(reading_slopes(model)(x, u).reshape(-1, model.n)[measurement], posinf=0, neginf=0)
-    K = np.nan_to_num(_stoichiometry(model)(x, u).reshape(model.n, -1)) if model.reactions else np.zeros((model.n, 0))
+    K = np.nan_to_num(_stoichiometry(model)(x, u).reshape(model.n, -1)) if model.reactions else _unstated(model, x, u)
     if not (H @ K).any():
         K = np.eye(model.n)
     K = K[:, np.abs(K[H != 0]).sum(axis=0) > 0] if model.cells > 1 else K
@@ -37,6 +38,10 @@ def possible_range(model: Model, measurement: int, x: Array, slack: Array, u: Ar
     low, high = ends
     leeway = _LEEWAY * (high - low) if np.isfinite(high - low) else 0.0
     return low - leeway, high + leeway
+
+
+def _unstated(model: Model, x: Array, u: Array) -> Array:
+    return open_directions(model, x, u) if model.cells == 1 else np.zeros((model.n, 0))
 
 
 @per_structure
