@@ -25,6 +25,8 @@ from softsensor.observers.invariant.sensor_profiles import SensorProfiles
 _NEWTON_STEPS = 3
 _RATE_MEMORY = 0.3
 WORST_NOISE_GAIN = 0.25  # of a state's size
+_MOST_FORCED = 0.02  # the same
+_MOVING_PROFILE = "the profile has changed faster than the sensors along the tube can follow"
 
 
 def build(model: Model, config: Config) -> Observer:
@@ -36,7 +38,7 @@ class Parts(NamedTuple):
     rates: Array  # the recent ones, which only carry the estimate while a measurement is missing
     readings: Array  # the last of each measurement in `used`
     waited: Array  # steps since each
-    noise_gain: float
+    noise_gain: float  # between sensors along a tube: what is left in it of the largest move that they forced
 
 
 class Asymptotic(Observer):
@@ -95,6 +97,8 @@ class Asymptotic(Observer):
         effect = gamma @ K if dt else K
         if self._profiles:
             x, change, _ = self._fit(x, u, effect, self._profiles(readings, x, u))
+            left = noise_gain * math.exp(-self._profiles.washout(x, u) * dt)
+            noise_gain = max(left, self._forced(x, effect @ change)) if dt else 0.0
         elif present.any():
             x, change, gain = self._fit(x, u, effect, y)
             noise = [self.model.measurements[i].sd(v) for i, v in zip(self.used, readings, strict=True)]
@@ -111,11 +115,19 @@ class Asymptotic(Observer):
         return after
 
     def concerns(self, state: State, frame: Frame) -> tuple[str, ...]:
-        poor = self.layout.split(state).noise_gain > WORST_NOISE_GAIN
-        if not poor:
+        noise_gain = self.layout.split(state).noise_gain
+        if self._profiles:
+            return (_MOVING_PROFILE,) * bool(noise_gain > _MOST_FORCED)
+        if noise_gain <= WORST_NOISE_GAIN:
             return ()
         what = "tell the reactions apart" if self._rates > self.model.cells else "show the rate of the reaction"
         return (f"poor observability: here the measurements hardly {what}",)
+
+    def _forced(self, x: Array, move: Array) -> float:
+        """The largest mean share by which one fit moved a profile. A large one is the interpolation's doing."""
+        shares = np.abs(move) / np.maximum(np.abs(x), self.model.scale)[: self._moving]
+        profiles = (field for field in self.model.fields if field.role == "state" and not field.disturbance)
+        return max(shares[field.entries].mean() for field in profiles)
 
     def _fit(self, x: Array, u: Array, effect: Array, targets: Array) -> tuple[Array, Array, Array]:
         """Move x by effect·Δr until the finite `targets` are met. Returns x, Δr and ∂Δr/∂targets."""

@@ -39,9 +39,10 @@ class SensorProfiles:
         self._levels, self._moving = _at_levels(model, tuple(self.used)), model.moving
         self._guess = np.array([typical_point(model)[0][field.start] for field in fields for _ in sensors[field]])
         self._owners = np.array([j for j, field in enumerate(fields) for _ in sensors[field]])
-        self._cells = tube.grid.positions
+        self._cells, self._length = tube.grid.positions, tube.grid.length
         self._places = np.array([model.measurements[i].position for i in self.used])
         self._inlet = _inlets(model, tuple(field.name for field in fields))
+        self._speeds = _front_speeds(model, tuple(field.start for field in fields))
         # Twins, sensitivities and rewinds all ask for the same curves, and making one is most of a step.
         self._curve = lru_cache(maxsize=64)(self._interpolated)
 
@@ -62,6 +63,10 @@ class SensorProfiles:
             else:
                 profiles.append(self._curve(tuple(places), tuple(knots)))
         return np.concatenate(profiles)
+
+    def washout(self, x: Array, u: Array) -> float:
+        """One over the time that the slowest front takes through the tube, in 1/s. Solids slow that of heat."""
+        return max(float(self._speeds(x, u).min()), 0.0) / self._length
 
     def _as_states(self, readings: Array, x: Array, u: Array) -> Array:
         """The value of its state at which each sensor would give its reading, by Newton's method."""
@@ -85,6 +90,15 @@ def _inlets(s: Structure, names: tuple[str, ...]) -> Kernel:
     """(x, u) → the feed, the velocity and the dispersion of each of these states."""
     assert s.tube is not None
     return s.of_x_and_u(*(ca.vertcat(s.tube.feed[name], s.tube.velocity, s.tube.dispersion[name]) for name in names))
+
+
+@per_structure
+def _front_speeds(s: Structure, starts: tuple[int, ...]) -> Kernel:
+    """(x, u) → Σⱼ ∂fᵢ/∂xⱼ·(zᵢ − zⱼ) in the middle cell i of each profile that begins at one of these entries."""
+    assert s.tube is not None
+    z, i = s.tube.grid.positions, s.cells // 2
+    rows = (ca.jacobian(s.transport[start + i], s.x[start : start + s.cells]) for start in starts)
+    return s.of_x_and_u(*(row @ ca.DM(z[i] - z) for row in rows))
 
 
 @per_structure
