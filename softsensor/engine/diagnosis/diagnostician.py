@@ -134,9 +134,9 @@ class Diagnostician:
         belief = old.tracker(first - 1).observer.belief(record.start.state)
         frames = record.with_results(len(parts.model.inputs))
         bench = Bench(parts.as_estimated(self._config), parts.observer, first, frames, belief)
-        charge = Charge(
-            standing, standing != lasting and bool(self.finding and self.finding.proved), self._schedule.alarmed
-        )
+        established = standing != lasting and bool(self.finding and self.finding.proved)
+        contested = bool(self.finding and len(self.finding.suspects) > 1)
+        charge = Charge(standing, established, self._schedule.alarmed, contested)
         finding, faults, doubtful = yield from examine(bench, charge)
         if faults == standing:
             return Outcome(finding, old, record.end, {}, doubtful)

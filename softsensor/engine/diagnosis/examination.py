@@ -29,6 +29,7 @@ class Charge(NamedTuple):
     standing: Explanation  # what the estimate allows for, from the record's first tick at the earliest
     established: bool  # whether that was proved, and is older than the record
     alarmed: bool  # whether the evidence has already lowered the quality
+    contested: bool = False  # whether other suspects fitted as well as the standing one
 
 
 class Verdict(NamedTuple):
@@ -91,7 +92,9 @@ class _Judge:
             kept = best.faults if self._is_standing(best) and self._charge.established else ()
             return Verdict(Finding((), kept, False, self._apart([best.trial], self._base), bool(kept)), kept)
 
-        close = [one for one in self._ranked if self._score(one) > self._score(best) - self._margin(best)]
+        # What was proved is that something is wrong. That is no reason to prefer it to those that fitted as well.
+        favour = self._hearing.favour * (self._charge.contested and self._is_standing(best))
+        close = [one for one in self._ranked if self._score(one) > self._score(best) - favour - self._margin(best)]
         rivals = {culprit(best.faults): best.trial}
         for one in (one for one in close if lasts(one.faults)):
             rivals.setdefault(culprit(one.faults), one.trial)

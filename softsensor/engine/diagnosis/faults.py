@@ -69,7 +69,8 @@ def corrected(frames: Array, first: int, faults: Iterable[Fault], model: Model) 
             continue
         column, is_input = frames[:, columns[fault.target]], fault.target in model.inputs
         if fault.kind in ("offset", "drift", "gain"):
-            column -= during * fault.size * fault.excess(column, ticks)
+            shut_off = is_input & (column == 0)  # a meter that reads exactly nothing has cut its error off too
+            column -= (during & ~shut_off) * fault.size * fault.excess(column, ticks)
         elif fault.kind == "swap":
             other = frames[:, columns[fault.other]]
             column[during], other[during] = other[during], column[during]

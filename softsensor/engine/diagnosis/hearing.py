@@ -55,6 +55,8 @@ class Hearing:
         self._bench, self._suspects, self.base = bench, suspects, base
         self.model = bench.model
         self.tried: list[Tried] = []
+        self.favour = 0.0
+        """What the standing fault's score owes to earlier verdicts."""
         self._least = least_tempering(bench, np.count_nonzero(base.surprises, axis=0))
         self.tempered: Array = self._least
         """Per measurement, by how much its evidence is divided."""
@@ -130,6 +132,7 @@ class Hearing:
             return
         prior = min(lasting.improbability, -CLEAR) if established else lasting.improbability
         self.tried.append(lasting._replace(improbability=prior - 1))
+        self.favour = lasting.improbability - prior + 1
         behind = np.cumsum((lasting.trial.costs(self.tempered) - self.base.costs(self.tempered))[::-1])[::-1]
         ends = {bench.first + int(behind.argmax())} if behind.max() > CLEAR else set()
         if ends or tempering(lasting.trial.surprises).max() > _FIRST_TEMPERING / 2:

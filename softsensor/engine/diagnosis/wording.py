@@ -14,10 +14,11 @@ from softsensor.models.model import Model
 PREFIX = "diagnosis: "
 """Begins the reason that holds it."""
 
+_FIT = "softsensor fit CONFIG LOG... --free {} --out tuned.toml"
 _LACKS = "no single fault explains the readings, so the model lacks something"
 _MEND_THE_MODEL = (
     "Look for a reaction, a stream or a loss of heat that the config leaves out, or for two faults at once. If the "
-    "plant is merely less steady than the config says, fit the drifts: softsensor fit CONFIG LOG... --free KEY.drift"
+    "plant is merely less steady than the config says, fit the drifts: " + _FIT.format("KEY.drift")
 )
 _ON_THE_SAME_DAY = 12 * 3600  # s
 
@@ -34,6 +35,7 @@ class Diagnosis(NamedTuple):
     allowed_for: bool
     doubt: dict[str, float]  # by estimate, to be added to its sd
     options: tuple[str, ...] = ()  # what `text` joins if it names several causes, each suspect's first
+    blind: bool = False  # whether every online measurement is stuck, so that the estimate only coasts
 
     @property
     def names(self) -> set[str]:
@@ -60,7 +62,9 @@ def diagnosis(finding: Finding, since: dict[str, Since], tick: int, config: Conf
         Suspect(joined(map(_short, culprit(faults))), faults[0].kind, words.mend(faults)) for faults in finding.named
     )
     doubt = dict(zip(config.estimates, finding.doubt, strict=True))
-    return Diagnosis(text, suspects, bool(finding.allowed), doubt, tuple(options))
+    stuck = {fault.target for fault in finding.allowed if fault.kind == "stuck"}
+    blind = bool(model.online) and all(model.sensors[i].name in stuck for i in model.online)
+    return Diagnosis(text, suspects, bool(finding.allowed), doubt, tuple(options), blind)
 
 
 class _Words:
@@ -115,9 +119,7 @@ class _Words:
             case "clock":
                 return "Check the lab's clock and time zone, and that it gives the time of sampling, not of analysis."
         key = lead.target.removesuffix(".value")
-        return (
-            f'Set {key} = "{self._value(lead)}", or fit it: softsensor fit CONFIG LOG... --free {_short(lead.target)}'
-        )
+        return f'Set {key} = "{self._value(lead)}", or fit it: {_FIT.format(_short(lead.target))}'
 
     def _when(self, faults: Explanation) -> str:
         period, zone = self._config.period, ZoneInfo(self._config.timezone)

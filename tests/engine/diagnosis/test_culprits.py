@@ -2,12 +2,15 @@
 
 import re
 
+import numpy as np
 import pytest
 
 from softsensor.config.load import load_config
+from softsensor.engine.diagnosis.faults import Fault, corrected
+from softsensor.models.build import build_model
 from softsensor.samples import Quality
 from tests.support.faulty import ESTERS, diagnosed, healthy, misread, swapped, wrong_and_good
-from tests.support.units import rmse, run, simulated, unit
+from tests.support.units import at, rmse, run, simulated, unit
 
 
 def written_late(samples):
@@ -51,7 +54,8 @@ def test_a_wrong_instrument_is_named_and_allowed_for(kind):
     found = re.search(sentence, diagnoses[-1].text)
     assert found, diagnoses[-1].text
     assert size is None or float(found[1].rstrip(",")) == pytest.approx(size, rel=0.25)
-    assert (estimates[-1].quality, estimates[-1].reasons[-1]) == (Quality.UNCERTAIN, diagnoses[-1].reason)
+    quality = Quality.BAD if kind == "stuck sensor" else Quality.UNCERTAIN  # it is the only online measurement
+    assert (estimates[-1].quality, estimates[-1].reasons[-1]) == (quality, diagnoses[-1].reason)
     assert wrong_and_good(estimates, truths) < 0.08
     assert rmse(estimates[-120:], truths[-120:], "acid") < 0.03
 
@@ -141,3 +145,20 @@ def test_a_coarsely_rounded_thermocouple_that_rests_is_not_stuck():
     _, diagnoses = diagnosed(unit(ESTERS, signals__T_tank__noise=0.6), samples)
     assert len({one.value for one in samples if one.signal == "T_tank"}) == 1
     assert not any(suspect.kind == "stuck" for one in diagnoses if one for suspect in one.suspects)
+
+
+def test_suspects_that_fit_alike_stay_named_once_the_onset_has_left_the_record():
+    config = unit(
+        reactor__states__c__drift=0.005, signals__probe={}, signals__assay__every="10 min", signals__feed__noise=0.01
+    )
+    assays = [at(600 * k, "assay", 2 if k < 12 else 2.4) for k in range(200)]
+    feeds = [at(30 * k, "feed", 2 + 0.01 * (-1) ** k) for k in range(4000)]
+    _, diagnoses = diagnosed(config, sorted([*assays, *feeds], key=lambda one: one.received_at))
+    assert diagnoses[-1].names == {"assay", "feed"}
+
+
+def test_an_offset_is_not_taken_off_a_flow_that_reads_exactly_nothing():
+    model = build_model(unit())
+    frames = np.array([[3.0, 0.0, np.nan], [0.0, 0.0, np.nan]])
+    faults = [Fault("offset", "feed", 0, size=1.0), Fault("offset", "probe", 0, size=1.0)]
+    assert corrected(frames, 0, faults, model)[:, :2].tolist() == [[2, -1], [0, -1]]

@@ -20,7 +20,7 @@ def faulty():
 
 
 def test_working_ahead_and_restarting_change_no_estimate(monkeypatch):
-    monkeypatch.setattr("softsensor.engine.diagnosis.diagnostician._SHARE_OF_PERIOD", 0)  # so that it takes many ticks
+    monkeypatch.setattr("softsensor.engine.diagnosis.work._SHARE_OF_PERIOD", 0)  # so that it takes many ticks
     config, samples = unit(ESTERS), faulty()
     plain = list(Engine(config).run(samples))
     assert "diagnosis: T_tank" in plain[-1].reasons[-1]
@@ -46,7 +46,7 @@ def test_no_tick_does_more_than_its_share(monkeypatch):
         per_tick[-1] += self._done - before
 
     monkeypatch.setattr(Diagnostician, "work", counted)
-    monkeypatch.setattr("softsensor.engine.diagnosis.diagnostician._SHARE_OF_PERIOD", 0.05 / 60)
+    monkeypatch.setattr("softsensor.engine.diagnosis.work._SHARE_OF_PERIOD", 0.05 / 60)
     per_tick.append(0.0)
     for _ in Engine(unit(ESTERS)).run(faulty()):
         per_tick.append(0.0)
