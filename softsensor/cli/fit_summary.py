@@ -51,7 +51,7 @@ def print_fit(config: Config, fit: Fit) -> None:
     comparisons = compare(fit.validation.before, fit.validation.after)
     out.print(f"Held out: {', '.join(held)}. Each reading is predicted before it is used:")
     out.print(_score_table(config, comparisons))
-    for verdict in _verdicts(fit.validation, [one for one in comparisons if config.signals[one.signal].lab]):
+    for verdict in _verdicts(config, fit.validation, comparisons):
         out.print(verdict)
 
 
@@ -88,8 +88,13 @@ def _score_table(config: Config, comparisons: Sequence[Comparison]) -> Table:
     return table
 
 
-def _verdicts(validation: Validation, lab: Sequence[Comparison]) -> Iterator[str]:
-    if validation.better:
+def _verdicts(config: Config, validation: Validation, comparisons: Sequence[Comparison]) -> Iterator[str]:
+    lab = [one for one in comparisons if config.signals[one.signal].lab]
+    if validation.better and 2 * sum(one.after.rmse > one.before.rmse for one in lab or comparisons) > len(
+        lab or comparisons
+    ):
+        yield "On the held-out data the fit is better by its own measure, but most RMSEs have grown. Do not rely on it."
+    elif validation.better:
         yield "On the held-out data the fitted values are better."
     else:
         yield "On the held-out data the fitted values are no better. Keep the config that you have, or free others."

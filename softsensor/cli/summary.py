@@ -111,14 +111,18 @@ def _score_table(config: Config, rows: Sequence[tuple[str, Score]], label: str) 
         table.add_column(heading, justify="right")
     for name, one in rows:
         numbers = [
-            _shown(one.bias, "+.3g"),
+            _bias(one.bias, one.rmse),
             _shown(one.rmse, ".3g"),
             *[_shown(one.rmse_without_outliers, ".3g")] * with_outliers,
             _shown(one.coverage, ".0%"),
         ]
-        numbers += [_shown(one.hold_bias, "+.3g"), _shown(one.hold_rmse, ".3g")]
+        numbers += [_bias(one.hold_bias, one.hold_rmse), _shown(one.hold_rmse, ".3g")]
         table.add_row(*[name] * bool(label), one.signal, one.unit, str(one.results), *numbers)
     return table
+
+
+def _bias(bias: float, rmse: float) -> str:
+    return "0" if abs(bias) < 1e-9 * rmse else _shown(bias, "+.3g")
 
 
 def _shown(number: float, style: str) -> str:

@@ -3,7 +3,7 @@
 from itertools import pairwise
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from softsensor.config.base import Section, Term, UnitText
 
@@ -35,6 +35,13 @@ class Calibration(Section):
     range: tuple[float, float] | None = None
     """The readings that it holds for. Others are rejected. An expression needs it; a table's is from its first to
     its last reading, and a wider one continues its ends."""
+
+    @field_validator("table", mode="before")
+    @classmethod
+    def _of_pairs(cls, table: object) -> object:
+        if isinstance(table, list) and not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in table):
+            raise ValueError("needs a pair for each point, with the reading first, such as [[0, 0], [540, 0.11]].")
+        return table
 
     @model_validator(mode="after")
     def _usable(self) -> Self:

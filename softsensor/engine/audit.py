@@ -57,6 +57,10 @@ def _equipment(config: Config, parts: Compiled) -> Iterator[str]:
         return
     if isinstance(reactor, Tubular) and reactor.tanks:
         yield from _unused(reactor, "reactor", ["cells"], "since `tanks` is set")
+    reacting = {name.casefold(): name for one in reactor.reactions for name, _, _ in one.participants}
+    for name in reactor.species:
+        if name not in reacting.values() and (meant := reacting.get(name.casefold())):
+            yield f"reactor.species.{name} takes part in no reaction. If it is {meant}, write it so."
     if reactor.energy is None and not uses_heat_release(config):
         for i, reaction in enumerate(reactor.reactions):
             yield from _unused(reaction, f"reactor.reactions.{i}", ["heat"], "without [reactor.energy]")

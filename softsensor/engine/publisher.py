@@ -1,10 +1,12 @@
 """Turns a track into the estimate that is published: values, bands, and the last word on quality."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from softsensor.config.schema import Config
+from softsensor.config.units import parse_unit
 from softsensor.engine.compiled import Compiled
 from softsensor.engine.diagnosis.wording import Diagnosis
 from softsensor.engine.evidence import SUSPECT, WORTH_A_LOOK, WORTH_A_LOOK_IN_THE_LAB, widening
@@ -15,6 +17,8 @@ from softsensor.errors import joined
 from softsensor.models.model import Model
 from softsensor.observers.base import MISFIT, Frame, Readout
 from softsensor.samples import Estimate, LabCheck, Quality
+
+_BEYOND_THE_WHOLE = 0.02
 
 
 def estimates_with_sd(parts: Compiled) -> list[str]:
@@ -44,6 +48,8 @@ class Publisher:
         self.names = list(config.estimate_units)
         self.forecaster = Forecaster(config, model) if config.forecasts else None
         self._max_sd = {name: spec.max_sd for name, spec in config.estimates.items() if spec.max_sd}
+        units = enumerate(parse_unit(one.unit) for one in model.estimates)
+        self._fractions = [(i, model.estimates[i].name, 1 / unit.scale) for i, unit in units if unit.basis]
         self._labs = model.lab
         self._lab_twins = _lab_twins(model)
         self.with_sd = estimates_with_sd(parts)
@@ -70,9 +76,9 @@ class Publisher:
         if diagnosis := self.diagnosis:
             spread = {name: math.hypot(spread[name], diagnosis.doubt[name]) for name in self.with_sd if name in spread}
             concerns += (diagnosis.reason,)
-        if self._max_sd:
-            wide = (name for name, most in self._max_sd.items() if spread.get(name, 0) > most)
-            concerns += tuple(f"{name} is known less well than its max_sd" for name in wide)
+            quality = Quality.BAD if diagnosis.blind else quality
+        if self._max_sd or self._fractions:
+            concerns += tuple(self._beyond_limits(values, spread))
         if concerns:
             quality, reasons = max(quality, Quality.UNCERTAIN), reasons + concerns
         published = dict(zip(self.names, values))  # noqa: B905
@@ -91,6 +97,14 @@ class Publisher:
             )
             published[self.names[-1]] = advice
         return tuple.__new__(Estimate, (time, published, spread, quality, reasons, lab))  # twice as fast as a call
+
+    def _beyond_limits(self, values: list[float], spread: dict[str, float]) -> Iterator[str]:
+        for name, most in self._max_sd.items():
+            if spread.get(name, 0) > most:
+                yield f"{name} is known less well than its max_sd"
+        for i, name, whole in self._fractions:
+            if abs(values[i] / whole - 0.5) > 0.5 + _BEYOND_THE_WHOLE:
+                yield f"{name} lies outside 0 to 100 %"
 
     def _sd_from_lab(self, track: Track) -> dict[str, float]:
         spread = {name: track.residuals[i].sd * factor for name, (i, factor) in self._lab_twins.items()}

@@ -11,6 +11,7 @@ from softsensor.models.assembly import assembled
 from softsensor.models.draft import Draft, parameter_field, read_fields
 from softsensor.models.equations import with_batch_recognised
 from softsensor.models.lags import with_readings_sized
+from softsensor.models.mixture import check_fractions
 from softsensor.models.model import Measurement, Model
 from softsensor.models.rates import with_rates_sized
 from softsensor.models.written import Written
@@ -45,8 +46,8 @@ class _Blueprint:
         draft = Draft(written)
         self._structure = structure = assembled(draft)
         self._recipes = draft.sized_recipes
-        self._positives = [key for key, _ in draft.positives]
-        self._positive_values = Kernel([structure.symbols.constants], *(term for _, term in draft.positives))
+        self._positives = [(key, or_zero) for key, _, or_zero in draft.positives]
+        self._positive_values = Kernel([structure.symbols.constants], *(term for _, term, _ in draft.positives))
         self._shape, constants = written.shape, draft.constants
         free = constants.symbols.keys() | filter(_READ_BY_RECIPES.fullmatch, written.numbers)
         self._built_in = {key: n for key, n in written.numbers.items() if key not in free or key in constants.built_in}
@@ -59,9 +60,11 @@ class _Blueprint:
         for name in written.config.parameters:
             parameter_field(name, written, {})  # checks its bounds
         values = tuple(written.numbers[key] for key in structure.constants)
-        for key, value in zip(self._positives, self._positive_values(values) if self._positives else (), strict=True):
-            if not value > 0:
-                raise ConfigError(key, "must be above zero.")
+        found = self._positive_values(values) if self._positives else ()
+        for (key, or_zero), value in zip(self._positives, found, strict=True):
+            if not (value > 0 or (or_zero and value == 0)):
+                raise ConfigError(key, "cannot be negative." if or_zero else "must be above zero.")
+        check_fractions(written.config)
         measurements = tuple(
             Measurement(**vars(one), noise=signal.scatter, relative_noise=signal.relative_noise, lab=signal.lab)
             for one in structure.sensors

@@ -57,7 +57,7 @@ class Draft:
         self.disturbances: dict[str, Symbolic] = {}
         self.inputs: dict[str, Symbolic] = {}
         self.recipes: dict[str, Recipe] = {}
-        self.positives: list[tuple[str, Symbolic]] = []
+        self.positives: list[tuple[str, Symbolic, bool]] = []
         self.profiles: set[str] = set()
         """The names that have a value in every cell of a tube."""
         self.batch: dict[str, Symbolic] = {}
@@ -149,10 +149,10 @@ class Draft:
     def is_defined(self, name: str) -> bool:
         return name in self._keys
 
-    def positive(self, term: Symbolic, key: str) -> Symbolic:
+    def positive(self, term: Symbolic, key: str, *, or_zero: bool = False) -> Symbolic:
         """`term`, which each config must make positive if it is a constant."""
         if self.constants.alone_in(term):
-            self.positives.append((key, term))
+            self.positives.append((key, term, or_zero))
         return term
 
     def scope(self, instead: Mapping[str, Value] | None = None) -> Scope:

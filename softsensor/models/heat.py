@@ -137,7 +137,8 @@ class Surroundings:
         if jacket.flow:
             flow, cp = term("flow", "kg/s" if by_mass else "m^3/s"), "J/kg/K" if by_mass else "J/m^3/K"
             heat += ca.fmax(flow, 0) * term("coolant_heat_capacity", cp) * (term("inlet_temperature", "K") - T)
-        heat += term("power", "W") + term("loss", "W/K") * (self._room(scope) - T)
+        loss = self._draft.positive(term("loss", "W/K"), f"{_KEY}.jacket.loss", or_zero=True)
+        heat += term("power", "W") + loss * (self._room(scope) - T)
         return heat / self._draft.positive(term("heat_capacity", "J/K"), f"{_KEY}.jacket.heat_capacity")
 
     def _room(self, scope: Scope) -> Symbolic:
@@ -148,6 +149,7 @@ class Surroundings:
         key, whole = f"{_KEY}.{name}", dimension(unit)
         each = product((whole, 1), (dimension("m^3"), -1))
         value = scope.value(text or "0", key)
+        self._draft.positive(value.symbolic, key, or_zero=True)
         if self._per_volume and value.dimension == whole:
             return value.symbolic / self._known_volume(f"{key} in {unit}")
         if not self._per_volume and value.dimension == each:

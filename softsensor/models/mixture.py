@@ -5,6 +5,7 @@
 n is the moles per volume of the whole mixture: those of the species, and of a solvent that makes up the rest of ρ.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Literal
 
@@ -18,6 +19,7 @@ from softsensor.numerics.kernel import Symbolic
 Measure = Literal["by moles", "by mass", "mass fraction", "mole fraction"]
 
 _LIGHTEST, _HEAVIEST = 1e-3, 1e4  # kg/mol
+_WHOLE = 1.01  # an assay's fractions are rounded
 
 
 class Mixture:
@@ -129,6 +131,32 @@ class Mixture:
         if not _LIGHTEST <= (mass := self._scope.constant(text, key, dimension("kg/mol"))) <= _HEAVIEST:
             raise ConfigError(key, f"{mass * 1000:g} g/mol is no molar mass. Check the number and its unit.")
         return mass
+
+
+def check_fractions(config: Config) -> None:
+    """Raises ConfigError if the plain fractions of one feed, or of the first guess, add up to more than the whole."""
+    if not isinstance(reactor := config.reactor, StirredTank | Tubular):
+        return
+    streams: list[Mapping[str, str | None]] = [
+        {f"reactor.feeds.{i}.concentrations.{name}": text for name, text in feed.concentrations.items()}
+        for i, feed in enumerate(reactor.feeds)
+    ]
+    for part in ("feed", "initial"):
+        streams.append(
+            {f"reactor.species.{name}.{part}": getattr(one, part, None) for name, one in reactor.species.items()}
+        )
+    for stream in streams:
+        totals: dict[str, float] = defaultdict(float)
+        for key, text in stream.items():
+            named = config.parameters.get(text or "")
+            if (quantity := split_quantity(named.value if named else text or "")) and (
+                unit := parse_unit(quantity[1])
+            ).basis:
+                totals[unit.basis] += quantity[0] * unit.scale
+                if totals[unit.basis] > _WHOLE:
+                    raise ConfigError(
+                        key, f"brings the mixture to {100 * totals[unit.basis]:g} %. Check the number and its unit."
+                    )
 
 
 def _measure(found: Dimension, unit: Unit | None) -> Measure | None:

@@ -21,14 +21,14 @@ from softsensor.observers.base import Observer, Unsuitable
 from softsensor.observers.kalman.filter import KalmanFilter
 
 OBSERVERS: tuple[ObserverName, ...] = get_args(ObserverName)
-_FOLLOW_LAGS = ("ekf", "rate-filter")
-"""The others would have to differentiate a reading once more, which costs more in noise than the lag does."""
 
 
 def bare_observer(name: ObserverName, config: Config, model: Model) -> Observer:
     """Raises Unsuitable."""
-    build = import_module(_module(name)).build
-    if model.lagging and name not in _FOLLOW_LAGS:
+    module = import_module(_module(name))
+    build = module.build
+    # The other families would have to differentiate a reading once more, which costs more in noise than the lag does.
+    if model.lagging and ".kalman." not in module.__name__:
         model = build_model(config := without_lags(config))
     try:
         observer: Observer = build(model, config)

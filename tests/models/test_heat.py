@@ -177,3 +177,24 @@ def test_an_observer_needs_only_the_coolants_inlet(observer):
 def test_a_mistake_is_named(settings, message):
     with pytest.raises(ConfigError, match=message):
         build_model(unit(BED, **settings))
+
+
+@pytest.mark.parametrize(("key", "beyond"), [("loss", "room_temperature"), ("wall", "jacket_temperature")])
+def test_heat_does_not_flow_from_cold_to_hot(key, beyond):
+    build_model(unit(BED, **{f"reactor__energy__{key}": "0 W/K", f"reactor__energy__{beyond}": "300 K"}))
+    with pytest.raises(ConfigError, match=f"reactor.energy.{key}: cannot be negative"):
+        build_model(unit(BED, **{f"reactor__energy__{key}": "-2 W/K", f"reactor__energy__{beyond}": "300 K"}))
+
+
+def test_a_front_that_one_thermocouple_cannot_follow_is_not_taken_for_a_reaction():
+    inputs = {"water": 0.2, "dose": 0.02, "T_in": {"steps": [["0 min", 300], ["70 min", 308]]}}
+    settings = {"reactor__cells": 20, "estimates": {"B": {"of": "B", "at": "outlet"}}, "diagnose": False}
+    settings["parameters"] = {"k": "0.1 1/min"}
+    plant = {"duration": "150 min", "warm_up": "1 h", "inputs": inputs, "rates": ["k * A"]}
+    samples, rows = simulated(unit(BED, simulation=plant, **settings))
+    estimates = run(unit(BED, observer="asymptotic", **settings), samples)
+    errors = np.abs(column(estimates, "B") - [row["B"] for row in rows])
+    good = np.array([estimate.quality == Quality.GOOD for estimate in estimates])
+    assert errors[420:].max() > 0.2
+    assert good[[415, -1]].all()
+    assert errors[good].max() < 0.1

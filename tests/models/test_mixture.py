@@ -93,3 +93,16 @@ def test_a_share_by_mass_never_passes_for_one_by_moles():
     assert conversion("wt%", "ppm")[0] == pytest.approx(1e4)
     with pytest.raises(ValueError, match="by mass"):
         conversion("wt%", "mol%")
+
+
+@pytest.mark.parametrize("key", ["feeds__0__concentrations__E", "species__E__initial"])
+@pytest.mark.parametrize("amount", ["140 wt%", "2e6 ppm", "strength"])
+def test_more_than_the_whole_is_refused(key, amount):
+    with pytest.raises(ConfigError, match=f"{key.replace('__', '.')}: brings the mixture to (140|200) %"):
+        build_model(unit(TANK, parameters={"strength": "140 wt%"}, **{f"reactor__{key}": amount}))
+
+
+@pytest.mark.parametrize(("mass", "reasons"), [("46 g/mol", ()), ("4600 g/mol", ("E lies outside 0 to 100 %",))])
+def test_a_fraction_beyond_the_whole_is_not_good(mass, reasons):
+    config = unit(TANK, reactor__species__E__molar_mass=mass, estimates__E={"of": "E", "unit": "wt%"})
+    assert run(config, [at(30 * k, "assay", 2 + 0.01 * (-1) ** k) for k in range(60)])[-1].reasons == reasons
