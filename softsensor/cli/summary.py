@@ -7,6 +7,7 @@ from rich import box
 from rich.table import Table
 
 from softsensor.charts.rendering import local
+from softsensor.cli.lessons import print_influences, print_verdicts
 from softsensor.cli.terminal import console
 from softsensor.config.schema import Config
 from softsensor.errors import InputError
@@ -21,6 +22,7 @@ _MOST_LISTED = 6
 def print_comparison(config: Config, outcomes: Mapping[str, Outcome]) -> None:
     """One run, by observer."""
     several = len(outcomes) > 1
+    print_verdicts(lesson for outcome in outcomes.values() for lesson in outcome.lessons)
     for note in dict.fromkeys(note for outcome in outcomes.values() for note in outcome.notes):
         console().print(note)
     for name, outcome in outcomes.items():
@@ -30,6 +32,7 @@ def print_comparison(config: Config, outcomes: Mapping[str, Outcome]) -> None:
     rows = [(name, one) for name, outcome in outcomes.items() for one in score(outcome.tally)]
     _print_scores(config, sorted(rows, key=lambda row: row[1].signal), "observer" if several else "")
     _print_diagnoses(config, {name if several else "": outcome.tally for name, outcome in outcomes.items()})
+    print_influences([lesson for outcome in outcomes.values() for lesson in outcome.lessons])
 
 
 def print_runs(config: Config, replayed: Sequence[Replayed]) -> None:
@@ -39,6 +42,7 @@ def print_runs(config: Config, replayed: Sequence[Replayed]) -> None:
         if isinstance(outcome, InputError):
             console().print(f"failed: {outcome}")
             continue
+        print_verdicts(outcome.lessons)
         for note in outcome.notes:
             console().print(note)
         _print_quality(outcome)

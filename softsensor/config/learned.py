@@ -49,6 +49,12 @@ class Learned(Equations):
         """Of `file` when the config was read, or why it could not be. `fit` must work without it, so none is raised."""
         return self._content
 
+    def holding(self, content: bytes | None) -> Self:
+        """As if its file held that, or as if it named none."""
+        other = self.model_copy(update={"file": None if content is None else self.file or Path()})
+        other._content = content or ""
+        return other
+
     def longest_lag(self, period: float) -> int:
         """In ticks."""
         if self.longest_delay:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AwareDatetime, Field, model_validator
 
-from softsensor.config.base import Amount, Duration, Name, PositiveDuration, Section, Term, shorthand
+from softsensor.config.base import Amount, ConfigPath, Duration, Name, PositiveDuration, Section, Term, shorthand
 
 
 class Course(Section):
@@ -58,6 +58,9 @@ class Fault(Section):
 class Simulation(Section):
     """The plant that `simulate`, `play` and `demo` act out. The observer never sees this section."""
 
+    plant: ConfigPath | None = None
+    """Another config or example, whose reactor and instruments are simulated instead, as a learned unit needs. Signals
+    and estimates are matched by name, and the other keys here replace its own."""
     start: AwareDatetime = datetime(2026, 1, 15, 6, tzinfo=UTC)
     """Time of the first reading."""
     duration: PositiveDuration = 43200.0

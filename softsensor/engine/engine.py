@@ -23,6 +23,7 @@ from softsensor.engine.supervisor import Situation, Supervisor
 from softsensor.engine.tape import RECORD, Tape
 from softsensor.errors import InputError, suggest
 from softsensor.numerics.kernel import Array
+from softsensor.observers.learned.lesson import Lesson
 from softsensor.samples import Estimate, LabCheck, Quality, SampleRow
 
 _FORGET_EVERY = 256  # ticks
@@ -283,6 +284,14 @@ class Engine:
     def diagnosis(self) -> Diagnosis | None:
         """As of the last tick."""
         return self._publisher.diagnosis
+
+    def lessons(self) -> list[Lesson]:
+        """Of a learned unit: what it knows of each quantity by now."""
+        return self._history.lessons()
+
+    def learned(self) -> bytes:
+        """Of a learned unit: all that it knows, as the file that a config can name."""
+        return self._history.learned()
 
     @property
     def has_work_ahead(self) -> bool:

@@ -15,6 +15,7 @@ from softsensor.engine.supervisor import Situation
 from softsensor.engine.tracker import Judged, Track
 from softsensor.numerics.flow import Diverged
 from softsensor.observers.base import Frame, Observer, State
+from softsensor.observers.learned.lesson import Lesson
 from softsensor.samples import Verdict
 
 _BREAK = 0.05  # of the first sd; an estimate that strayed further says nothing of what came before
@@ -89,6 +90,12 @@ class History:
 
     def work(self) -> None:
         """One small step of what later ticks would have to do."""
+
+    def lessons(self) -> list[Lesson]:
+        return []
+
+    def learned(self) -> bytes:
+        return b""
 
     def record(self, most: int, fewest: int) -> Record | None:
         """The latest ticks since the last break, if there are enough."""

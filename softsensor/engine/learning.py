@@ -20,8 +20,10 @@ from softsensor.numerics.kernel import Array
 from softsensor.observers.base import Frame
 from softsensor.observers.learned.cases import Case
 from softsensor.observers.learned.knowledge import ENOUGH, Guess, Knowledge
-from softsensor.observers.learned.learner import Learner
+from softsensor.observers.learned.learner import REMEMBERED, Learner
+from softsensor.observers.learned.lesson import Lesson, lesson
 from softsensor.observers.learned.observer import Regression
+from softsensor.observers.learned.stored import encode
 from softsensor.samples import Quality
 
 UNSETTLED = "settling: the estimate still depends on a time when its inputs were unknown"
@@ -33,10 +35,13 @@ class Learning(History):
         assert isinstance(self._plain.observer, Regression)
         self.observer, self._model = self._plain.observer, self._plain.model
         self.learners = [Learner(field.name) for field in self._model.fields]
+        for learner in self.learners:
+            learner.begin_with(*self.observer.history.get(learner.name, ([], None)))
         self._lags, self._coast, self._per_tick = self.observer.lags, config.coast, seconds_per_tick(config.period)
         self._unread = np.zeros((frames.depth, frames.inputs), bool)
         """Like the frames' rows: where an input was held or the plant in standby."""
         self._last_unread: int | None = None  # tick; None before the first
+        self._overlaps = False  # whether it began before the end of what it had learned
         self._guesses: list[Guess | None] = []
         nothing = np.zeros(frames.rows.shape[1])
         self._blank = self._plain.started(self.observer.start(nothing, nothing), nothing)._replace(twin=None)
@@ -85,6 +90,12 @@ class Learning(History):
         if retuning := next((one.retuning for one in self.learners if one.retuning and not one.retuning.outcome), None):
             retuning.work()
 
+    def lessons(self) -> list[Lesson]:
+        return [lesson(one, self._lags, self.observer.setting, overlaps=self._overlaps) for one in self.learners]
+
+    def learned(self) -> bytes:
+        return encode(self.observer.setting, {one.name: one.cases[-REMEMBERED:] for one in self.learners}).encode()
+
     def _doubts(self, learner: Learner, guess: Guess | None, situation: Situation) -> Iterator[tuple[Quality, str]]:
         knowledge, inputs = learner.knowledge, self._model.inputs
         if not (guess and knowledge and knowledge.is_ready):
@@ -109,10 +120,9 @@ class Learning(History):
     def _begin(self, tick: int) -> None:
         self._last_unread = tick - 1
         for learner in self.learners:
-            if not learner.cases:
-                learner.begin_with(*self.observer.history.get(learner.name, ([], None)))
             if learner.cases and learner.cases[-1].tick >= tick:
                 learner.move_before(tick)
+                self._overlaps = True
 
     def _mark(self, tick: int) -> None:
         event, row = self.events.get(tick), self._unread[(tick - self._frames.first) % self._frames.depth]
@@ -175,12 +185,12 @@ class Learning(History):
         learner.overturned.clear()
 
     def save(self) -> dict[str, Any]:
-        learned = [self.track, self._last_unread, [learner.save() for learner in self.learners]]
+        learned = [self.track, self._last_unread, self._overlaps, [learner.save() for learner in self.learners]]
         return super().save() | {"learned": learned}
 
     def load(self, saved: dict[str, Any]) -> None:
         super().load(saved)
-        track, self._last_unread, learners = saved["learned"]
+        track, self._last_unread, self._overlaps, learners = saved["learned"]
         self.track = track and Track.load(track)
         for learner, one in zip(self.learners, learners, strict=True):
             learner.load(one)

@@ -41,7 +41,8 @@ def replay_journal(
         estimates = shown_to(look, replay.estimates(segments), lambda: replay.engine)
         tally = gather(config, estimates, replay.diagnosis, ticks, out, progress, watch)
     notes = [*unused_settings(config), *replay.notes()]
-    return Outcome(tally, notes, {name: counts for name, counts in replay.rejected.items() if counts})
+    rejected = {name: counts for name, counts in replay.rejected.items() if counts}
+    return Outcome(tally, notes, rejected, replay.engine.lessons())
 
 
 def journal_samples(config: Config, state_dir: Path) -> Iterator[Sample]:

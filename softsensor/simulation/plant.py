@@ -18,6 +18,7 @@ from softsensor.numerics.kernel import Array
 from softsensor.samples import Sample, iso_time
 from softsensor.simulation.courses import course_values
 from softsensor.simulation.instruments import Instrument
+from softsensor.simulation.stand_in import acted_out
 from softsensor.simulation.true_model import true_model
 
 
@@ -33,7 +34,8 @@ class Plant:
     """Raises ConfigError if the config does not say enough to simulate it."""
 
     def __init__(self, config: Config) -> None:
-        self._config = config
+        self._signals, self._estimates = config.signals, config.estimates
+        self._config = config = acted_out(config)
         try:
             self._model = model = true_model(config)
             self._check_names()
@@ -72,7 +74,9 @@ class Plant:
             if controller:
                 arrived.append(controller.act(time, arrived, true[controller.input]))
                 u[model.inputs.index(controller.input)] = arrived[-1].value
-            yield Moment(time, arrived, dict(zip(config.estimates, outputs[len(measured) :], strict=True)))
+            truth = dict(zip(config.estimates, outputs[len(measured) :], strict=True))
+            shown = [sample for sample in arrived if sample.signal in self._signals]
+            yield Moment(time, shown, {name: truth[name] for name in self._estimates})
             x, tick = self._advance(x, u, period, time).copy(), tick + 1
 
     def _advance(self, x: Array, u: Array, dt: float, time: float) -> Array:

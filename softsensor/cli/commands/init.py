@@ -57,12 +57,21 @@ def command(
     first = (
         "Go through its lines marked FILL IN, then run" if re.search(r"(?m)^[^#\n]+# FILL IN", text) else "Next, run"
     )
-    words = map(str, [out, *["--log"] * bool(logs), *logs])
-    typer.echo(f"Wrote {out}. {first}: softsensor check " + " ".join(f'"{w}"' if " " in w else w for w in words))
+    with_logs = ["--log", *logs] if logs else []
+    typer.echo(f"Wrote {out}. {first}: {_typed('check', out, *with_logs)}")
+    if logs and not example:
+        typer.echo(
+            "\nIf you have no model of the plant but many lab results, let it learn one instead: "
+            + _typed("init", "learned", *with_logs, *(word for one in assignments or [] for word in ("--set", one)))
+        )
     if not example:
         typer.echo("\nIt is a stirred tank. For another start, such as a packed bed, use softsensor init EXAMPLE:")
         for name, description in example_descriptions().items():
             typer.echo(f"  {name:<16}{description}")
+
+
+def _typed(*words: object) -> str:
+    return " ".join(f'"{word}"' if " " in word else word for word in map(str, ("softsensor", *words)))
 
 
 def _example_and_logs(names: list[str], logs: list[Path]) -> tuple[str | None, list[Path]]:

@@ -21,7 +21,7 @@ def signal_lines(tags: Sequence[TagSummary], among: Sequence[TagSummary], taken:
     """One for each of `tags`. `among` are all tags of the logs, and `taken` the names that the config has."""
     names = {fold(name) for name in (*taken, *FUNCTIONS)}
     for tag in tags:
-        name = _free_name(tag.name, names, {other.name for other in among if other is not tag})
+        name = free_name(tag.name, names, {other.name for other in among if other is not tag})
         names.add(fold(name))
         entry: Entry = {"column": tag.name} if name != tag.name else {}
         entry |= {"unit": tag.unit} if tag.unit else {}
@@ -30,7 +30,7 @@ def signal_lines(tags: Sequence[TagSummary], among: Sequence[TagSummary], taken:
             if tag.unit
             else [f"its unit (the log says {quoted(tag.written_unit)})" if tag.written_unit else "its unit"]
         )
-        if _is_lab(tag, among):
+        if is_lab(tag, among):
             # The scatter of results that are far apart is the plant's, not the lab's.
             noise = rounded(_LAB_NOISE * _largest(tag)) or _LAB_NOISE
             entry |= {"measures": "FILL_IN_species", "lab": True, "noise": noise}
@@ -38,11 +38,15 @@ def signal_lines(tags: Sequence[TagSummary], among: Sequence[TagSummary], taken:
         else:
             entry |= {key: rounded(size) for key, size in precision(tag).items()}
         comment = f" # FILL IN: {', '.join(wanted)}" if wanted else ""
-        yield f"{name if name.isascii() else quoted(name)} = {inline(entry | timing(tag))}{comment}"
+        yield f"{key_text(name)} = {inline(entry | timing(tag))}{comment}"
+
+
+def key_text(name: str) -> str:
+    return name if name.isascii() else quoted(name)
 
 
 def timing(tag: TagSummary) -> Entry:
-    return {key: _duration(seconds) for key, seconds in (("every", tag.period), ("delay", tag.delay)) if seconds}
+    return {key: duration_text(seconds) for key, seconds in (("every", tag.period), ("delay", tag.delay)) if seconds}
 
 
 def precision(tag: TagSummary) -> dict[str, float]:
@@ -71,12 +75,12 @@ def _largest(tag: TagSummary) -> float:
     return max(abs(tag.minimum or 0), abs(tag.maximum or 0))
 
 
-def _is_lab(tag: TagSummary, among: Sequence[TagSummary]) -> bool:
+def is_lab(tag: TagSummary, among: Sequence[TagSummary]) -> bool:
     fastest = min((other.period for other in among if other.period), default=0.0)
     return tag.delay is not None or (tag.period or 0.0) >= max(_SHORTEST_LAB_INTERVAL, _TIMES_RARER * fastest)
 
 
-def _free_name(tag: str, taken: set[str], other_tags: set[str]) -> str:
+def free_name(tag: str, taken: set[str], other_tags: set[str]) -> str:
     """A signal is also found by its name, so that must not be another tag."""
     letters = "".join(c if f"_{c}".isidentifier() else "_" for c in unicodedata.normalize("NFKC", tag))
     stem = re.sub("_+", "_", letters).strip("_")
@@ -88,6 +92,6 @@ def _free_name(tag: str, taken: set[str], other_tags: set[str]) -> str:
     return name
 
 
-def _duration(seconds: float) -> str:
+def duration_text(seconds: float) -> str:
     unit, length = ("h", 3600) if seconds >= 7200 else ("min", 60) if seconds >= 120 else ("s", 1)
     return f"{seconds / length:.3g} {unit}"

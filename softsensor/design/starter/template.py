@@ -14,6 +14,8 @@ from softsensor.config.overrides import apply_setting
 from softsensor.config.schema import Config
 from softsensor.config.signals import Signal
 from softsensor.config.units import conversion
+from softsensor.design.starter.learned import EXAMPLE as LEARNED
+from softsensor.design.starter.learned import learned_config
 from softsensor.design.starter.tags import Entry, inline, precision, rounded, signal_lines, timing
 from softsensor.errors import InputError, suggest
 from softsensor.logs import TagSummary, describe_log
@@ -36,11 +38,15 @@ def starter(example: str | None, logs: Sequence[Path], settings: Mapping[str, ob
     text = read_config_text(EXAMPLES / f"{example}.toml" if example else _TANK)
     notes: list[str] = []
     if logs:
-        # The tank's signals are yet to be made, so only the settings for reading apply.
-        early = {key: value for key, value in settings.items() if example or key.split(".")[0] in ("logs", "timezone")}
+        # The signals of the tank and of a learned unit are yet to be made, so only the settings for reading apply.
+        matched = example not in (None, LEARNED)
+        early = {key: value for key, value in settings.items() if matched or key.split(".")[0] in ("logs", "timezone")}
         config = parse_config(tomllib.loads(text), "--set", early)
-        tags, notes = _tags(config, logs, matched=bool(example))
-        text = _onto_example(text, config, tags) if example else _onto_tank(text, tags)
+        tags, notes = _tags(config, logs, matched=matched)
+        if example == LEARNED:
+            text = learned_config(tags)
+        else:
+            text = _onto_example(text, config, tags) if example else _onto_tank(text, tags)
     if settings:
         parse_config(tomllib.loads(text), "--set", settings)
         document = tomlkit.parse(text)

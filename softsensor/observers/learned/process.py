@@ -140,6 +140,10 @@ class Posterior:
         slopes = (alpha * (shape.linear + self._drift)) @ U + pull @ U - pull.sum(axis=1)[:, None] * U
         return slopes * self._root * self.tuning.scale
 
+    def standardised(self) -> Array:
+        """Each case's features that are kept: (n, kept)."""
+        return self._U / self._root
+
     def nearest(self, u: Array) -> Array:
         """The weighted features of the case that is most like u."""
         return self._U[np.argmin(self._half_squares - self._U @ u)]

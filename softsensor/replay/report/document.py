@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from softsensor.charts.outline import scored_in
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import compiled
+from softsensor.replay import lessons
 from softsensor.replay.report.page import write_page
 from softsensor.replay.report.trace import LAB_SPANS, Trace
 from softsensor.replay.run import Outcome
@@ -49,6 +50,7 @@ def write_report(
         config=config,
         sections=sections,
         failed=failed or {},
+        learned=lessons,
         scores=_scores(runs),
         scored_in=scored_in(config, compiled(config).model),
         data={"zone": config.timezone, "histories": histories},
