@@ -16,6 +16,7 @@ BENCHMARKS = (
     "unit_memory",
     "page",
     "odd_files",
+    "learned",
 )
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

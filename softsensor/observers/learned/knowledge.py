@@ -16,7 +16,7 @@ ENOUGH = 20
 """Results, before an estimate is better than bad."""
 _FEWEST_SCORED, _LATEST = 8, 30
 _UNUSUAL = 2.0  # times the usual variance
-_MATTERS, _RUINS = 0.1, 0.5  # of the estimate's variance; of that of the results
+_MATTERS, _RUINS = 0.5, 0.5  # of the estimate's variance; of that of the results
 
 
 class Guess(NamedTuple):
@@ -48,8 +48,10 @@ class Knowledge:
         self.ranges = Ranges(used, self.tuning, self._factor * self._usual)
         self._widening = (self._factor * max(self.misfit, 1.0)) ** 2
         far = not cases[-1].used or abs(cases[-1].surprise) > FAR
+        # A short record also counts, so that one upset does not weigh for a hundred results.
+        useful = self.skill.beats_smoothing or skill(cases, _LATEST).beats_smoothing
         concerns = {
-            f"the inputs tell no more about {name} than its lab results alone do": not self.skill.beats_smoothing,
+            f"the inputs tell no more about {name} than its lab results alone do": not useful,
             f"{name} results disagree with what was learned": self.misfit > 1,
             f"the last {name} result is far from the estimate, and the next will decide": far and self.misfit <= 1,
         }
@@ -71,7 +73,7 @@ class Knowledge:
         combined = newly_combined(self.posterior, u, self._gap) if unusual else []
         variance = (variance + self._unrest) * self._widening
         doubt = 0.0 if lost is None else 2 * float(((lost * self._effects).sum(axis=0) ** 2).sum())
-        return Guess(value, variance + doubt, outside, combined, doubt > _UNUSUAL * _MATTERS * variance)
+        return Guess(value, variance + doubt, outside, combined, doubt > _MATTERS * variance)
 
     def misses(self, column: int) -> bool:
         """Whether the loss of this input matters, also if it is left out by now."""

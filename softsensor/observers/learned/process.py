@@ -113,7 +113,7 @@ class Posterior:
     def weighted(self, features: Array) -> Array:
         """u, from (bins, inputs)."""
         x = (features.take(self.kept) - self._centre) * self._per_sd
-        if not x @ x < CLIP**2:
+        if np.count_nonzero(np.abs(x) <= CLIP) < len(x):  # cheaper than what it guards
             x = np.nan_to_num(x).clip(-CLIP, CLIP)
         return x * self._root
 

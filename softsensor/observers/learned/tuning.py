@@ -22,7 +22,7 @@ Outcome = TypeVar("Outcome")
 Steps: TypeAlias = Generator[float, None, Outcome]
 """Yields the nominal seconds of each step."""
 
-MOST_FEATURES = 128
+_MOST_FEATURES = 128
 _TYPICAL = Shape(linear=0.5, curved=0.5, length=2, bias=0.1, bias_time=10, drift=0.1, drift_time=100, noise=0.1)
 """Its times are in intervals between results."""
 _SD_OF_SHAPE, _SD_OF_INPUT, _SD_OF_BIN, _SD_OF_FEATURE = 2.0, 1.5, 1.5, 1.0
@@ -44,7 +44,9 @@ def first_tuning(cases: Sequence[Case], left_out: Sequence[int], earlier: Tuning
     weights /= weights.sum() or 1.0
     interval = max(float(np.median(np.diff([case.tick for case in cases]))), 1.0)
     shape = _TYPICAL._replace(bias_time=_TYPICAL.bias_time * interval, drift_time=_TYPICAL.drift_time * interval)
-    effects = earlier.effects if earlier else scale * np.sqrt(weights / len(weights))
+    effects = scale * np.sqrt(weights / len(weights))
+    if earlier:
+        effects = np.where(earlier.spread > 0, earlier.effects, effects)
     return Tuning(shape, weights, centre, spread, level, scale, effects)
 
 
@@ -52,7 +54,7 @@ def tuned(cases: Sequence[Case], first: Tuning) -> Steps[Tuning]:
     """A short search with every feature, and a longer one with those that it gave the most weight."""
     search = _Search(cases, first, np.flatnonzero(first.weights))
     point = yield from descend(search.objective, np.zeros(search.size), _WITH_ALL, _TOLERANCE, search.cost)
-    best = np.sort(search.kept[np.argsort(-search.weights(point), kind="stable")[:MOST_FEATURES]])
+    best = np.sort(search.kept[np.argsort(-search.weights(point), kind="stable")[:_MOST_FEATURES]])
     search = _Search(cases, first, best)
     point = yield from descend(search.objective, point, _WITH_THE_BEST, _TOLERANCE, search.cost)
     weights, effects = np.zeros((2, *first.weights.shape))
