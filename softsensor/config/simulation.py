@@ -7,6 +7,8 @@ from pydantic import AwareDatetime, Field, model_validator
 
 from softsensor.config.base import Amount, ConfigPath, Duration, Name, PositiveDuration, Section, Term, shorthand
 
+_Example = Annotated[str, Field(pattern=r"^[\w-]+$", title="example")]
+
 
 class Course(Section):
     """How an input or a parameter moves. Give one of value, steps, ramps or between. Bare numbers are in its unit."""
@@ -58,7 +60,7 @@ class Fault(Section):
 class Simulation(Section):
     """The plant that `simulate`, `play` and `demo` act out. The observer never sees this section."""
 
-    plant: ConfigPath | None = None
+    plant: _Example | ConfigPath | None = Field(None, union_mode="left_to_right")
     """Another config or example, whose reactor and instruments are simulated instead, as a learned unit needs. Signals
     and estimates are matched by name, and the other keys here replace its own."""
     start: AwareDatetime = datetime(2026, 1, 15, 6, tzinfo=UTC)

@@ -1,7 +1,7 @@
 """Another config's reactor as the plant, for a unit that has no equations of its own."""
 
 from softsensor.config.learned import Learned
-from softsensor.config.load import example_names, load_config
+from softsensor.config.load import load_config
 from softsensor.config.schema import Config
 from softsensor.errors import InputError, suggest
 
@@ -20,7 +20,7 @@ def acted_out(config: Config) -> Config:
         entries = written[key].items() if isinstance(written[key], dict) else [("", written[key])]
         settings |= {f"simulation.{key}.{name}".rstrip("."): value for name, value in entries}
     try:
-        plant = load_config(path.name if path.name in example_names() and not path.is_file() else path, settings)
+        plant = load_config(path, settings)
     except InputError as error:
         raise config.error("simulation.plant", str(error)) from None
     if plant.simulation.plant or isinstance(plant.reactor, Learned):

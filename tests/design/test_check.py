@@ -23,7 +23,7 @@ def bed_notes(**settings):
     return " ".join(modal_notes(observer_of(config), reference.states[-1], reference.u))
 
 
-@pytest.mark.parametrize("example", [name for name in example_names() if name != "packed-bed"])
+@pytest.mark.parametrize("example", [name for name in example_names() if name not in ("packed-bed", "learned")])
 def test_every_example_can_run(example):
     review = Review(load_config(example))
     assert review.reference

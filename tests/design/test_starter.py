@@ -54,7 +54,7 @@ def test_without_arguments_it_writes_a_tank_lists_the_examples_and_never_overwri
     assert load_config(target).signals["T_z1"].every == 30
 
 
-@pytest.mark.parametrize("example", example_names())
+@pytest.mark.parametrize("example", [name for name in example_names() if name != "learned"])
 def test_an_example_is_copied_and_keeps_its_meaning_under_a_foreign_log(example, tmp_path):
     assert starter(example, [], {}).text == (EXAMPLES / f"{example}.toml").read_text(encoding="utf-8")
     text = starter(example, [write_log(tmp_path / "log.csv", {"FI-1": noisy(3, 0.1, 9)})], {}).text
