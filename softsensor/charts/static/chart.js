@@ -3,6 +3,7 @@
 
 const EDGE = { left: 46, right: 12, top: 6, bottom: 22 }; // px
 const PX_PER_TICK = { across: 58, up: 24 };
+const MOST_LEVELS = 8;
 const FAR = 1e5; // px; canvases lose lines that end much further off
 
 const charts = new Set();
@@ -21,7 +22,6 @@ class Chart {
   layers = [];
   frame = null;
   #near = false;
-  #stale = true;
   #due = false;
   #pointed = null;
 
@@ -39,23 +39,23 @@ class Chart {
 
   setNear(near) {
     this.#near = near;
-    if (this.#stale) this.refresh();
+    if (!near) this.canvas.width = 0; // which frees its memory
+    this.refresh();
   }
 
   refresh() {
-    this.#stale = true;
     if (!this.#near || this.#due) return;
     this.#due = true;
     requestAnimationFrame(() => this.paint());
   }
 
   paint() {
-    this.#stale = this.#due = false;
+    this.#due = false;
     const { clientWidth: width, clientHeight: height } = this.element;
     if (!width) return;
     const { layers, across, ticks, empty = "nothing to show" } = this.describe();
     const [pen, up] = [this.#cleanPen(width, height), fittedRange(layers, across)];
-    const levels = up ? numberTicks(up, Math.max((height - EDGE.bottom) / PX_PER_TICK.up, 3)) : [];
+    const levels = up ? numberTicks(up, Math.min(Math.max((height - EDGE.bottom) / PX_PER_TICK.up, 3), MOST_LEVELS)) : [];
     const left = Math.max(EDGE.left, ...levels.map(([, label]) => Math.ceil(pen.measureText(label).width) + 9));
     const [right, top, bottom] = [width - EDGE.right, EDGE.top, height - EDGE.bottom];
     const frame = { left, right, top, bottom, across, up, X: scale(across, left, right), Y: scale(up ?? [0, 1], bottom, top) };
@@ -91,7 +91,7 @@ class Chart {
   /** Put the cursor `at` a place, or over the stretch up to `to`, and tell the values there. Null takes it away. */
   point(at, heading = "", to = at) {
     this.#pointed = at === null ? null : [at, heading, to];
-    this.cursor.hidden = this.readout.hidden = at === null || !this.frame || this.#stale && !this.#near;
+    this.cursor.hidden = this.readout.hidden = at === null || !this.frame || !this.#near;
     if (this.cursor.hidden) return;
     const { X, left, right } = this.frame;
     const [x, far] = [X(Math.min(at, to)), X(Math.max(at, to))];

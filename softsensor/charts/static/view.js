@@ -20,7 +20,7 @@ class TimeView {
   /** Draw `layers()` and `marks()` in `element`. While the layers hold nothing, it says `empty()`. */
   add(element, layers, { marks, empty = () => undefined }) {
     const chart = new Chart(element, () => ({
-      layers: [{ kind: "marks", name: "marks", marks: marks() }, ...layers()],
+      layers: [...layers(), { kind: "marks", name: "marks", marks: marks() }],
       across: this.range,
       ticks: (range, most) => this.clock.ticks(range, most),
       empty: empty(),
@@ -62,7 +62,7 @@ class TimeView {
 
   #point(at, pointed, to = at) {
     const reach = pointed?.reach;
-    const near = pointed?.layers[0].marks.filter(({ time, until }) => time - reach <= to && to <= until + reach);
+    const near = pointed?.layers.at(-1).marks.filter(({ time, until }) => time - reach <= to && to <= until + reach);
     const heading = pointed ? [this.clock.text(to), ...near.slice(-3).map((mark) => mark.text)].join("\n") : "";
     for (const chart of this.charts) chart.point(at, chart === pointed ? heading : "", to);
   }

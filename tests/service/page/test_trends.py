@@ -3,6 +3,7 @@
 import csv
 from itertools import pairwise
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 
@@ -76,6 +77,12 @@ def test_an_engineer_finds_yesterday_zooms_to_every_tick_and_exports_it(served):
         assert [float(row["c"]) for row in rows] == pytest.approx([one.values["c"] for one in ticks.values()], rel=1e-6)
         assert {"read probe", "predicted probe", "filled c"} < rows[0].keys()
 
+        page.keyboard.down("Control")
+        page.locator(TREND).hover(position=pixel(page, TREND, (start + end) / 2))
+        for turn, span in ((300, 2 * (end - start)), (-300, end - start)):
+            page.mouse.wheel(0, turn)
+            wait_until(lambda span=span: np.ptp(shown(page, PROBE)) == pytest.approx(span), "the wheel's zoom")
+        page.keyboard.up("Control")
         page.get_by_label("Earlier").click()
         wait_until(lambda: shown(page, PROBE)[1] == pytest.approx((start + end) / 2, abs=0.01), "the pan")
         page.get_by_role("button", name="Back to now").click()
@@ -122,11 +129,18 @@ def test_on_a_phone_all_fits_a_finger_pans_and_the_lab_is_one_tap_away(tmp_path)
         plot = "[data-trend] >> nth=0"
         start, end = wait_until(lambda: shown(page, plot), "the trend")
         box, touch = page.locator(plot).bounding_box(), page.context.new_cdp_session(page)
-        for kind, x in (("touchStart", 80), ("touchMove", 120), ("touchMove", 230), ("touchEnd", None)):
-            points = [{"x": x, "y": box["y"] + 50}] if x else []
-            touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+
+        def swipe(*steps):
+            """Each step has the x of each finger."""
+            for kind, fingers in zip(("touchStart", "touchMove", "touchMove", "touchEnd"), (*steps, ()), strict=True):
+                points = [{"id": i, "x": x, "y": box["y"] + 50} for i, x in enumerate(fingers)]
+                touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+
+        swipe([80], [120], [230])
         expect(page.locator("#past")).to_be_visible()
         wait_until(lambda: 0.4 < (start - shown(page, plot)[0]) / (end - start) < 0.6, "half a plot's pan")
+        swipe([150, 230], [130, 250], [110, 270])
+        wait_until(lambda: np.ptp(shown(page, plot)) == pytest.approx((end - start) / 2, rel=0.05), "the pinch")
 
 
 def test_time_axes_follow_the_zone_through_a_change_of_the_clocks(served):
