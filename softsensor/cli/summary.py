@@ -1,7 +1,7 @@
 """What a replay shows in the terminal."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from rich import box
 from rich.table import Table
@@ -12,8 +12,9 @@ from softsensor.cli.terminal import console
 from softsensor.config.schema import Config
 from softsensor.errors import InputError
 from softsensor.replay.batch import Replayed
+from softsensor.replay.forecast_scores import ForecastScore
 from softsensor.replay.run import Outcome
-from softsensor.replay.scores import Score, Tally, score
+from softsensor.replay.scores import NO_SCORES, NO_SCORES_IN_HINDSIGHT, Score, Tally, forecast_scores, score
 from softsensor.samples import Quality, iso_time
 
 _MOST_LISTED = 6
@@ -30,7 +31,9 @@ def print_comparison(config: Config, outcomes: Mapping[str, Outcome]) -> None:
             console().print(f"\n{name}", style="bold")
         _print_quality(outcome)
     rows = [(name, one) for name, outcome in outcomes.items() for one in score(outcome.tally)]
-    _print_scores(config, sorted(rows, key=lambda row: row[1].signal), "observer" if several else "")
+    tallies, label = {name: outcome.tally for name, outcome in outcomes.items()}, "observer" if several else ""
+    _print_scores(sorted(rows, key=lambda row: row[1].signal), label, tallies.values())
+    _print_forecasts([(name, one) for name, tally in tallies.items() for one in forecast_scores(tally)], label)
     _print_diagnoses(config, {name if several else "": outcome.tally for name, outcome in outcomes.items()})
     print_influences([lesson for outcome in outcomes.values() for lesson in outcome.lessons])
 
@@ -48,7 +51,9 @@ def print_runs(config: Config, replayed: Sequence[Replayed]) -> None:
         _print_quality(outcome)
         tallies[run.name] = outcome.tally
     rows = [(name, one) for name, tally in tallies.items() for one in score(tally)]
-    _print_scores(config, [*rows, *(("(all)", one) for one in score(*tallies.values()))], "run")
+    _print_scores([*rows, *(("(all)", one) for one in score(*tallies.values()))], "run", tallies.values())
+    forecasts = [(name, one) for name, tally in tallies.items() for one in forecast_scores(tally)]
+    _print_forecasts([*forecasts, *(("(all)", one) for one in forecast_scores(*tallies.values()))], "run")
     _print_diagnoses(config, tallies)
 
 
@@ -65,8 +70,8 @@ def _print_diagnoses(config: Config, tallies: Mapping[str, Tally]) -> None:
 
 def _print_quality(outcome: Outcome) -> None:
     out, tally = console(), outcome.tally
-    for name, rejected in outcome.rejected.items():
-        out.print(f"{name}: set aside " + ", ".join(f"{n} {why.replace('_', ' ')}" for why, n in rejected.items()))
+    for line in outcome.set_aside:
+        out.print(line)
     for check in tally.first_outliers[:_MOST_LISTED]:
         when = iso_time(check.sampled_at)
         out.print(f"  outlier: {check.signal} = {check.value:g} at {when}, estimate {check.predicted:.4g}")
@@ -77,52 +82,58 @@ def _print_quality(outcome: Outcome) -> None:
         out.print(f"  {count:>6,}  {reason}")
 
 
-def _print_scores(config: Config, rows: Sequence[tuple[str, Score]], label: str) -> None:
+def _print_scores(rows: Sequence[tuple[str, Score]], label: str, tallies: Iterable[Tally]) -> None:
+    in_hindsight = any(tally.in_hindsight for tally in tallies)
+    if not rows:
+        console().print(NO_SCORES_IN_HINDSIGHT if in_hindsight else NO_SCORES)
+        return
+    console().print(
+        "\nHindsight minus the lab results that it has not used:"
+        if in_hindsight
+        else "\nEstimate minus lab result, taken before that result was used:"
+    )
+    outliers = any(one.outliers for _, one in rows)
+    table = _table(label, "lab signal", "hold last", *["without\noutliers"] * outliers)
+    for name, one in rows:
+        table.add_row(*[name] * bool(label), *_cells(one, *[one.rmse_without_outliers] * outliers))
+    console().print(table)
+    for name, one in rows:
+        if one.unestimated and name != "(all)":
+            where = f" in {name}" if label else ""
+            console().print(
+                f"{one.signal}{where}: no estimate for {one.unestimated} of them, which only holding is scored on."
+            )
+
+
+def _print_forecasts(rows: Sequence[tuple[str, ForecastScore]], label: str) -> None:
     if rows:
-        console().print("\nEstimate minus lab result, taken before that result was used:")
-        console().print(_score_table(config, rows, label))
+        table = _table(label, "forecast", "no change")
         for name, one in rows:
-            if one.unestimated and name != "(all)":
-                where = f" in {name}" if label else ""
-                console().print(
-                    f"{one.signal}{where}: no estimate for {one.unestimated} of them, which only holding is scored on."
-                )
-    else:
-        console().print("No scores: they need two or more results of a lab signal.")
+            table.add_row(*[name] * bool(label), *_cells(one))
+        console().print("\nForecast minus what the estimates then showed:")
+        console().print(table)
 
 
-def _score_table(config: Config, rows: Sequence[tuple[str, Score]], label: str) -> Table:
+def _table(label: str, subject: str, baseline: str, *more: str) -> Table:
     """`label` heads a first column that tells the rows apart, such as by observer."""
     table = Table(
         *[label] * bool(label),
-        "lab signal",
+        subject,
         "unit",
         box=box.SIMPLE_HEAD,
         show_edge=False,
         pad_edge=False,
         collapse_padding=True,
     )
-    with_outliers = any(one.outliers for _, one in rows)
-    for heading in (
-        "results",
-        "bias",
-        "RMSE",
-        *["without\noutliers"] * with_outliers,
-        "in 95 %\nband",
-        "hold last:\nbias",
-        "hold last:\nRMSE",
-    ):
+    for heading in ("results", "bias", "RMSE", *more, "in 95 %\nband", f"{baseline}:\nbias", f"{baseline}:\nRMSE"):
         table.add_column(heading, justify="right")
-    for name, one in rows:
-        numbers = [
-            _bias(one.bias, one.rmse),
-            _shown(one.rmse, ".3g"),
-            *[_shown(one.rmse_without_outliers, ".3g")] * with_outliers,
-            _shown(one.coverage, ".0%"),
-        ]
-        numbers += [_bias(one.hold_bias, one.hold_rmse), _shown(one.hold_rmse, ".3g")]
-        table.add_row(*[name] * bool(label), one.signal, one.unit, str(one.results), *numbers)
     return table
+
+
+def _cells(one: Score | ForecastScore, *more: float) -> list[str]:
+    errors = [_bias(one.bias, one.rmse), *(_shown(rmse, ".3g") for rmse in (one.rmse, *more))]
+    baseline = [_bias(one.hold_bias, one.hold_rmse), _shown(one.hold_rmse, ".3g")]
+    return [one.name, one.unit, str(one.results), *errors, _shown(one.coverage, ".0%"), *baseline]
 
 
 def _bias(bias: float, rmse: float) -> str:

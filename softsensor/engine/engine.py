@@ -29,7 +29,7 @@ from softsensor.samples import Estimate, LabCheck, Quality, SampleRow
 _FORGET_EVERY = 256  # ticks
 _NEVER = -math.inf
 SETTLING = "settling: the estimate still depends on its first guess"
-_DIVERGED = "the observer found no solution and started again"
+DIVERGED = "the observer found no solution and started again"
 
 
 class SignalHealth(NamedTuple):
@@ -97,6 +97,8 @@ class Engine:
         self._scores_references = bool(self._references)
         self._early: list[SampleRow] = []
         self._clock = self._deadline = _NEVER
+        self.after_each_tick: Callable[[], None] | None = None
+        """For whoever must see the history before it forgets a tick."""
 
     def _put_for(self, column: int) -> Callable[[int, float, float], None]:
         """A measurement enters its frame as what it stands for."""
@@ -218,14 +220,19 @@ class Engine:
         if (diagnostician.busy or self._publisher.suspicion > 1) and self._supervisor.has_its_inputs:
             diagnostician.after_tick(tick, frames[tick], self._publisher.suspicion, alarmed=self._publisher.strain > 1)
 
-        self._deadline = frames.open_time + self._grace
-        if frames.open == self._tape.next_cut:
-            intake.cut()
+        self._prepare_the_next(tick)
+        return estimate
+
+    def _prepare_the_next(self, tick: int) -> None:
+        self._deadline = self._frames.open_time + self._grace
+        if self._frames.open == self._tape.next_cut:
+            self._intake.cut()
         if self._early:
             self._route_early()
+        if self.after_each_tick:
+            self.after_each_tick()
         if not tick % _FORGET_EVERY:
-            history.forget()
-        return estimate
+            self._history.forget()
 
     def _route_early(self) -> None:
         early, self._early = self._early, []
@@ -236,7 +243,7 @@ class Engine:
         if situation.quality == Quality.BAD:
             return situation
         if self._history.diverged_at == tick:
-            return Situation(Quality.BAD, (*situation.reasons, _DIVERGED))
+            return Situation(Quality.BAD, (*situation.reasons, DIVERGED))
         doubts = (SETTLING,) * self._history.settling + self._intake.missed(time)
         return Situation(Quality.UNCERTAIN, (*situation.reasons, *doubts)) if doubts else situation
 
@@ -292,6 +299,15 @@ class Engine:
     def learned(self) -> bytes:
         """Of a learned unit: all that it knows, as the file that a config can name."""
         return self._history.learned()
+
+    @property
+    def history(self) -> History:
+        return self._history
+
+    @property
+    def has_its_inputs(self) -> bool:
+        """As of the last tick."""
+        return self._supervisor.has_its_inputs
 
     @property
     def has_work_ahead(self) -> bool:

@@ -10,10 +10,11 @@ from softsensor.engine.diagnosis.allowance import PLAIN, Allowance, Event
 from softsensor.engine.diagnosis.faults import FOREVER, load_faults
 from softsensor.engine.diagnosis.record import Record
 from softsensor.engine.frames import Frames, tick_at_or_after
-from softsensor.engine.lab import LabBook
+from softsensor.engine.lab import LabBook, Result
 from softsensor.engine.supervisor import Situation
 from softsensor.engine.tracker import Judged, Track
 from softsensor.numerics.flow import Diverged
+from softsensor.numerics.kernel import Array
 from softsensor.observers.base import Frame, Observer, State
 from softsensor.observers.learned.lesson import Lesson
 from softsensor.samples import Verdict
@@ -69,10 +70,9 @@ class History:
     def rewind(self, changed: int) -> None:
         """Step again through every closed tick from `changed` on."""
         oldest, self._revised_since_record = self._frames.oldest, min(changed, self._revised_since_record)
-        usable = [tick for tick in self._kept if tick >= oldest - 1]
-        start = max((tick for tick in usable if tick < changed), default=None)
+        start = max((tick for tick in self._kept if oldest - 1 <= tick < changed), default=None)
         if start is None:
-            start = oldest - 1 if oldest == self._frames.first else min(usable)
+            start = self.earliest()[0] - 1
         track = self._kept.get(start)
         for tick in range(start + 1, self._frames.open):
             track = self._step(track, tick)
@@ -96,6 +96,27 @@ class History:
 
     def learned(self) -> bytes:
         return b""
+
+    def earliest(self) -> tuple[int, Track | None]:
+        """The first tick that can be stepped again, and the track before it."""
+        oldest = self._frames.oldest
+        before = oldest - 1 if oldest == self._frames.first else min(tick for tick in self._kept if tick >= oldest - 1)
+        return before + 1, self._kept.get(before)
+
+    def between(self, first: int, end: int) -> tuple[Track | None, Array, dict[int, Event], dict[int, list[Result]]]:
+        """All it takes to step these ticks again: the track before them if that is kept, the frames from the tick
+        before, the events and the lab results."""
+        frames, book, reach = self._frames, self._book.by_tick, self.allowance.reach
+        return (
+            self._kept.get(first - 1),
+            np.array([frames[max(tick, frames.oldest)] for tick in range(first - 1, end)]),
+            {tick: self.events[tick] for tick in self.events.keys() & range(first, end)},
+            {tick: [*book[tick]] for tick in book.keys() & range(first - reach, end + reach)},
+        )
+
+    @property
+    def frames(self) -> Frames:
+        return self._frames
 
     def record(self, most: int, fewest: int) -> Record | None:
         """The latest ticks since the last break, if there are enough."""

@@ -161,6 +161,11 @@ class Tracker:
                 state, twin = leader, None if twin is None else self._beside(leader, twin - state)
         return track._replace(state=state, twin=twin, widest_gap=widest_gap, rivals=rivals)
 
+    def unforgotten(self, state: State, twin: State, widest_gap: Array, frame: Frame) -> Array:
+        """Per estimate: how far a full first sd would still move it, or zero if that no longer matters."""
+        gap, negligible = self._gap(state, twin, frame)
+        return np.where(gap > np.maximum(_FORGOTTEN_SHARE * widest_gap, negligible), gap, 0.0)
+
     def _beside(self, state: State, difference: State) -> State:
         twin = state.copy()
         twin[: self.model.n] += difference[: self.model.n]

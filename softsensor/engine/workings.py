@@ -1,10 +1,24 @@
 """What lies behind an estimate, for the page and the report to draw beside it."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from softsensor.engine.engine import Engine
+from softsensor.engine.engine import Innovation
+from softsensor.numerics.kernel import Array
 from softsensor.samples import Estimate
+
+
+class Estimator(Protocol):
+    """What has just made an estimate: an engine, or what stands in for one in hindsight."""
+
+    @property
+    def has_just_started(self) -> bool: ...
+
+    def states(self) -> dict[str, Array]: ...
+
+    def frame(self) -> dict[str, float]: ...
+
+    def innovations(self) -> dict[str, Innovation]: ...
 
 
 class Workings(NamedTuple):
@@ -19,7 +33,7 @@ class Workings(NamedTuple):
         return estimate._replace(values=self.values | estimate.values, sd=self.sd | estimate.sd)
 
 
-def workings(engine: Engine) -> Workings:
+def workings(engine: Estimator) -> Workings:
     """Of the last tick. It costs one more step of the observer."""
     values = {name: state.item() for name, state in engine.states().items() if state.size == 1}
     values |= {f"read {name}": value for name, value in engine.frame().items() if not math.isnan(value)}

@@ -83,6 +83,9 @@ def build_observer(config: Config, model: Model) -> Observer:
 
 def require_a_filter(config: Config, observer: Observer, purpose: str) -> None:
     """Raises ConfigError unless it keeps a covariance of the model's states, which looking back or ahead takes."""
+    if isinstance(config.reactor, Learned):
+        problem = f"a learned unit cannot give {purpose}, since it has no equations to run through time."
+        raise config.error("reactor.kind", f"{problem} Describe the reactor, and use ekf or rate-filter.")
     if not isinstance(observer, KalmanFilter):
         able = "rate-filter" if observer.model.unknown_reactions else "ekf"
         raise config.error(

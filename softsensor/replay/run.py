@@ -33,6 +33,14 @@ class Outcome:
     rejected: dict[str, Counter[str]]  # by signal, then by reason
     lessons: Sequence[Lesson] = ()  # of a learned unit, at the end
 
+    @property
+    def set_aside(self) -> list[str]:
+        """`rejected`, as a line for each signal."""
+        return [
+            f"{name}: set aside " + ", ".join(f"{count} {why.replace('_', ' ')}" for why, count in counts.items())
+            for name, counts in self.rejected.items()
+        ]
+
 
 def replay_run(
     config: Config,
@@ -70,9 +78,10 @@ def gather(
     out: Path | None,
     progress: Progress,
     watch: Callable[[Estimate], None] | None,
+    tally: Tally | None = None,
 ) -> Tally:
     """Tally the estimates, of which about `ticks` will come, and write them to `out`."""
-    tally = Tally(config)
+    tally = tally or Tally(config)
     estimates = _tallied(estimates, diagnosis_now, tally, watch, lambda done: progress(done / ticks))
     if out:
         write_estimates(estimates, out, list(config.estimate_units), estimates_with_sd(compiled(config)))

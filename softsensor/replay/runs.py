@@ -5,15 +5,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 from softsensor.config.schema import Config
+from softsensor.engine.engine import Engine
 from softsensor.errors import InputError
 from softsensor.logs.folders import list_files, may_be_a_log
 from softsensor.logs.logfile import LogFiles
 from softsensor.logs.names import Matcher
 from softsensor.logs.place import NoTableError
+from softsensor.replay.forecast_scores import ForecastTally
+from softsensor.replay.hindsight import Plot, replay_in_hindsight
 from softsensor.replay.journal import is_state_dir, replay_journal
 from softsensor.replay.own_numbers import with_own_numbers
 from softsensor.replay.run import Look, Outcome, Progress, replay_run
 from softsensor.samples import Estimate
+from softsensor.targets import check_target
 
 _MOST_NAMED = 12
 
@@ -25,6 +29,7 @@ class Run(NamedTuple):
     logs: tuple[Path, ...]
     notes: tuple[str, ...] = ()
     numbers: Mapping[str, float | str] = {}  # its own, by dotted key
+    hindsight: bool = False
 
     @property
     def is_journal(self) -> bool:
@@ -36,9 +41,42 @@ class Run(NamedTuple):
         out: Path | None,
         progress: Progress = lambda share: None,
         watch: Callable[[Estimate], None] | None = None,
-        look: Look | None = None,
+        look: Plot | None = None,
     ) -> Outcome:
         config = with_own_numbers(config, self.numbers)
+        if self.hindsight:
+            if out:
+                check_target(out, [*self.logs, Path(config.source)])
+            return replay_in_hindsight(
+                config,
+                lambda share, record: self._forward(config, None, share, None, record),
+                out,
+                progress,
+                watch,
+                look,
+            )
+        if not config.forecasts:
+            return self._forward(config, out, progress, watch, look)
+        forecasts = ForecastTally(config)
+
+        def score_and_look(estimate: Estimate, engine: Engine) -> None:
+            forecasts.add(estimate, started=engine.has_just_started)
+            if look:
+                look(estimate, engine)
+
+        outcome = self._forward(config, out, progress, watch, score_and_look)
+        forecasts.finish()
+        outcome.tally.forecasts = forecasts
+        return outcome
+
+    def _forward(
+        self,
+        config: Config,
+        out: Path | None,
+        progress: Progress,
+        watch: Callable[[Estimate], None] | None,
+        look: Look | None,
+    ) -> Outcome:
         if self.is_journal:
             return replay_journal(config, self.logs[0], out, progress, watch, look)
         return replay_run(config, self.logs, out, progress, watch, look)

@@ -10,8 +10,13 @@ from softsensor.config.schema import Config
 from softsensor.engine.compiled import compiled
 from softsensor.engine.diagnosis.wording import PREFIX, Diagnosis
 from softsensor.replay.episodes import Episodes
+from softsensor.replay.forecast_scores import ForecastScore, ForecastTally, score_forecasts
 from softsensor.samples import BAND, Estimate, LabCheck, Quality
 
+NO_SCORES = "No scores: they need two or more results of a lab signal."
+NO_SCORES_IN_HINDSIGHT = (
+    "No scores: hindsight has used the lab results. To score it, hold some back with thin or score_only."
+)
 _OUTLIERS_KEPT = 100
 _DIAGNOSED = "a diagnosis"  # its words change from hour to hour
 
@@ -39,6 +44,10 @@ class Score:
     hold_rmse: float
     coverage: float  # share of results within the 95 % band, widened by the lab's own noise
 
+    @property
+    def name(self) -> str:
+        return self.signal
+
 
 class Tally:
     """Gathers a run's qualities and lab checks as its estimates pass, in a fixed amount of memory.
@@ -46,7 +55,10 @@ class Tally:
     A check is added to the sums once it is too old for a correction to replace it, or at `finish`.
     """
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, *, in_hindsight: bool = False) -> None:
+        self.in_hindsight = in_hindsight
+        """If so, the estimates have used the results that are not `scored`, and are not scored against those."""
+        self.forecasts: ForecastTally | None = None
         self.qualities = [0] * len(Quality)
         self.reasons: Counter[str] = Counter()
         self.first_outliers: list[LabCheck] = []
@@ -81,7 +93,9 @@ class Tally:
     def _settle(self, before: float) -> None:
         for key in sorted(key for key in self._recent if key[0] < before):
             check = self._recent.pop(key)
-            if check.signal in self._held:  # a first result has nothing to hold
+            if check.signal in self._held and (
+                check.verdict == "scored" or not self.in_hindsight
+            ):  # a first result has nothing to hold
                 sums = self.sums.setdefault(check.signal, defaultdict(float))
                 for name, term in _terms(check, self._held[check.signal], self.unit_of(check.signal)[1]).items():
                     sums[name] += term
@@ -100,6 +114,11 @@ def score(*runs: Tally) -> list[Score]:
         _score(signal, runs[0].unit_of(signal)[0], [run.sums[signal] for run in runs if signal in run.sums])
         for signal in signals
     ]
+
+
+def forecast_scores(*runs: Tally) -> list[ForecastScore]:
+    """Pooled likewise."""
+    return score_forecasts([run.forecasts for run in runs if run.forecasts])
 
 
 def _terms(check: LabCheck, held: float, factor: float) -> dict[str, float]:

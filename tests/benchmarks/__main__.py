@@ -11,6 +11,7 @@ BENCHMARKS = (
     "startup",
     "ekf_step",
     "long_replay",
+    "back_and_ahead",
     "latency",
     "fleet",
     "unit_memory",

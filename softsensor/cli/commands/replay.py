@@ -23,6 +23,9 @@ def command(
         list[str] | None,
         typer.Option("--observer", metavar="NAME", help="Use this observer. Repeat it to compare several."),
     ] = None,
+    hindsight: Annotated[
+        bool, typer.Option("--hindsight", help="Estimate each tick from all the data of its run, also the later data.")
+    ] = False,
     assignments: SetOption = None,
     table: RunsOption = None,
     separate: SeparateOption = False,
@@ -33,6 +36,7 @@ def command(
     from softsensor.cli.summary import print_comparison, print_runs
     from softsensor.cli.terminal import console, progress_bar
     from softsensor.replay.compare import compare, compare_many
+    from softsensor.replay.hindsight import require_hindsight
     from softsensor.replay.run_table import with_table
     from softsensor.replay.runs import find_runs
     from softsensor.replay.workers import open_workers
@@ -40,7 +44,9 @@ def command(
 
     names = dict.fromkeys(name.strip() for listed in observers or [""] for name in listed.split(","))
     units = [open_config(config, name or None, assignments) for name in names]
-    runs = find_runs(units[0], logs, separate=separate)
+    for unit in units * hindsight:
+        require_hindsight(unit)
+    runs = [run._replace(hindsight=hindsight) for run in find_runs(units[0], logs, separate=separate)]
     if table:
         runs = with_table(units[0], runs, table)
         for target in filter(None, [report, out if len(runs) == 1 else None]):

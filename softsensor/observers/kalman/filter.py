@@ -88,7 +88,7 @@ class KalmanFilter(Observer):
         if self.model.start is not None:  # a first guess that follows from others has their error, beside its own
             slope, basis = followed(self.model, x, frame[: self.inputs])[1], self.basis[: self.n]
             np.fill_diagonal(slope, 0)
-            carry += carry @ self._project[:, : self.n] @ slope @ basis
+            carry += carry @ self.project[:, : self.n] @ slope @ basis
         return self.layout.filled(z=z, P=carry @ P @ carry.T)
 
     def _caught_up(self, z: Array, frame: Frame, readings: list[int]) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ class KalmanFilter(Observer):
     def blend(self, states: Array, shares: Array) -> State:
         """One state with the mean and the covariance of their mixture."""
         blended, z = shares @ states, self.layout.column(states, "z")
-        errors = (z - shares @ z) @ self._project.T
+        errors = (z - shares @ z) @ self.project.T
         P = self.layout.split(blended).P + errors.T * shares @ errors
         return self.layout.filled(blended, P=(P + P.T) / 2, pressed=self.layout.split(states[0]).pressed)
 
@@ -156,11 +156,12 @@ class KalmanFilter(Observer):
         if belief.covariance is not None:
             first.covariance[np.ix_(mine, mine)] = belief.covariance[np.ix_(theirs, theirs)]
         z, carry = self._caught_up(first.mean, frame, [i for i in self.model.lagging if i not in mine])
-        project = carry @ self._project
+        project = carry @ self.project
         return self.layout.filled(z=z, P=project @ first.covariance @ project.T)
 
     @cached_property
-    def _project(self) -> Array:
+    def project(self) -> Array:
+        """From a change of z to its modes: (k, z)."""
         return self.basis.T / (self.basis**2).sum(axis=0)[:, None]
 
     def _labels(self) -> list[tuple[str, int]]:

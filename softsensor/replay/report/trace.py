@@ -8,8 +8,7 @@ from softsensor.charts.outline import outline
 from softsensor.charts.trends import Trends, lab_as_json, mark_as_json, thin_lab
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import compiled
-from softsensor.engine.engine import Engine
-from softsensor.engine.workings import workings
+from softsensor.engine.workings import Estimator, workings
 from softsensor.replay.episodes import Episodes
 from softsensor.samples import Estimate, LabCheck, iso_time
 
@@ -37,7 +36,7 @@ class Trace:
         self._profiles: list[dict[str, Any]] = []
         self._ticks, self._ticks_per_profile = 0, 1
 
-    def add(self, estimate: Estimate, engine: Engine | None = None) -> None:
+    def add(self, estimate: Estimate, engine: Estimator | None = None) -> None:
         """`engine` has just made the estimate."""
         self.trends.add(self._with_workings(estimate, engine) if engine else estimate)
         for check in estimate.lab:
@@ -47,7 +46,7 @@ class Trace:
             self._thin_at = len(self.lab) + _CHECKS_BETWEEN_THINNINGS
         self.start, self.end = min(self.start, estimate.time), max(self.end, estimate.time)
 
-    def _with_workings(self, estimate: Estimate, engine: Engine) -> Estimate:
+    def _with_workings(self, estimate: Estimate, engine: Estimator) -> Estimate:
         behind = workings(engine)
         if behind.started and self._has_batches:
             self._batches.append(estimate.time)

@@ -1,0 +1,5 @@
+"""Each tick's best estimate from all the data of a run.
+
+`past` takes the ticks from an engine once no late data can change them, in blocks. `review` takes the blocks from the
+last to the first: it steps the filter through each again, and the `smoother` carries what came later back through it.
+"""

@@ -1,0 +1,224 @@
+"""Goes through a run's blocks from the last to the first, and gives each published tick its row in hindsight.
+
+A row keeps the doubts of the estimate that was published for its tick. It gains more where later ticks showed that
+something was already wrong, or where it leans on later readings that are in doubt. Only settling can be lifted, since
+hindsight knows whether the filter did settle, and on a branch that no rival disputed.
+"""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from softsensor.config.schema import Config
+from softsensor.engine.compiled import compiled
+from softsensor.engine.diagnosis.allowance import PLAIN, Allowance
+from softsensor.engine.diagnosis.wording import Diagnosis
+from softsensor.engine.engine import DIVERGED, SETTLING
+from softsensor.engine.evidence import SUSPECT, WORTH_A_LOOK, WORTH_A_LOOK_IN_THE_LAB, widening
+from softsensor.engine.frames import tick_at_or_after
+from softsensor.engine.hindsight.past import Block
+from softsensor.engine.hindsight.retrace import Stretch, Tick, steps_of, stretches
+from softsensor.engine.hindsight.smoother import divided, nothing_later, smoothed
+from softsensor.engine.publisher import Publisher
+from softsensor.engine.supervisor import STANDBY, Situation
+from softsensor.numerics.kernel import Array
+from softsensor.observers.base import Frame, State
+from softsensor.observers.kalman.filter import KalmanFilter, Parts, strains
+from softsensor.samples import Estimate, LabCheck, Quality
+
+HINDSIGHT = "hindsight"
+"""The first reason of every row, so that no file of them passes for what was published."""
+_HAD_BEGUN = "a disagreement that was confirmed later had begun"
+_LEANS = "it leans on later readings that are in doubt"
+_NEGLIGIBLE = 0.02  # sd
+_POOR_GUESS = 4.0  # first sd, as far as the widest rivals start
+
+
+class Row(NamedTuple):
+    estimate: Estimate
+    x: Array | None  # the states of the config's own model
+    frame: Frame  # as it was read
+    started: bool  # whether the observer began from its first guess
+
+
+class _Doubt(NamedTuple):
+    """What hindsight holds against one tick."""
+
+    diagnosis: Diagnosis | None = None
+    had_begun: bool = False
+
+
+class _Smoothed(NamedTuple):
+    states: Array  # (ticks, size)
+    without: dict[int, State]  # by index: those that would differ without the later readings that are in doubt
+    unsettled: dict[int, Array | None]  # by index: what the first guess adds to each sd; None if it is still settling
+
+
+class Review:
+    def __init__(self, config: Config) -> None:
+        parts = compiled(config)
+        self._model, self._period, self._plain = parts.model, config.period, Allowance(config, parts)
+        self._publisher = Publisher(config.model_copy(update={"forecasts": {}, "control": None}), parts)
+        self._sensors = {one.name: i for i, one in enumerate(parts.model.measurements)}
+        # What the ticks that have been reviewed hand to those before them:
+        self._later: tuple[State, Array] | None = None  # the state that they follow from, and the change to it
+        self._alarmed = self._settles = False
+        self._diagnosis: Diagnosis | None = None
+        self._checks = defaultdict[int, dict[tuple[str, float], LabCheck]](dict)  # by the tick of their sampling
+
+    def __call__(self, block: Block) -> list[Row]:
+        """In order of time."""
+        allowance, rows = self._plain.of(*block.faults), dict[int, Row]()
+        for tick, (time, _, _, lab, _, _) in reversed(block.said.items()):
+            for check in reversed(lab):
+                sampled = min(tick + tick_at_or_after(check.sampled_at - time, self._period), tick)
+                self._checks[sampled].setdefault((check.signal, check.sampled_at), check)
+        for stretch in reversed(stretches(block, allowance)):
+            doubts, doubted = self._doubts(stretch, block, allowance)
+            rows |= self._rows(stretch, block, doubts, self._smoothed(stretch, block, allowance, doubted))
+        return [rows.get(tick) or self._without_a_track(tick, block) for tick in block.said]
+
+    def _doubts(self, stretch: Stretch, block: Block, allowance: Allowance) -> tuple[list[_Doubt], NDArray[np.bool]]:
+        """Per tick; and whether its readings are in doubt. An alarm reaches back while its evidence was building."""
+        layout, doubts, doubted, no_doubt = stretch.observer.layout, [], [], _Doubt()
+        evidence = Parts._make(layout.column(stretch.states, name) for name in Parts._fields)
+        residuals, in_the_lab = None, 0.0
+        for online, (tick, track, *_) in zip(
+            strains(evidence).max(axis=1, initial=0)[::-1].tolist(), reversed(stretch.ticks), strict=True
+        ):
+            if track.residuals is not residuals:
+                residuals = track.residuals
+                in_the_lab = max((math.inf if one.overruled else one.strain for one in residuals), default=0.0)
+                outlier = any(one.outlier for one in residuals)
+            _, quality, _, _, diagnosis, has_inputs = block.said.get(tick) or (0, Quality.BAD, (), (), None, False)
+            self._diagnosis = diagnosis or self._diagnosis
+            faulty = tick < allowance.plain_from and any(fault.holds(tick) for fault in allowance.faults)
+            building = self._alarmed and (online > WORTH_A_LOOK or in_the_lab > WORTH_A_LOOK_IN_THE_LAB or outlier)
+            alarm = online > 1 or in_the_lab > 1 or diagnosis is not None
+            self._alarmed = alarm or building or faulty
+            doubts.append(_Doubt(self._diagnosis if faulty else diagnosis, not alarm) if self._alarmed else no_doubt)
+            misled = quality == Quality.BAD or not has_inputs or bool(track.rivals and track.rivals.split_in)
+            doubted.append(self._alarmed or misled or online > SUSPECT or in_the_lab > SUSPECT)
+        return doubts[::-1], np.array(doubted[::-1])
+
+    def _smoothed(self, stretch: Stretch, block: Block, allowance: Allowance, doubted: NDArray[np.bool]) -> _Smoothed:
+        observer, states = stretch.observer, stretch.states.copy()
+        (size, k), later = observer.basis.shape, self._later
+        goes_on = later and later[0].shape == states[-1].shape and np.allclose(later[0], states[-1], 1e-6, 0)
+        with np.errstate(all="ignore"):
+            steps = steps_of(stretch, block, allowance, doubted)
+            changes = smoothed(steps, later[1] if later and goes_on else nothing_later(k))
+        before = stretch.ticks[0].before
+        self._later = None if before is None else (before.state, changes[0])
+
+        D, e, e_doubted = changes[1:, :, :k], changes[1:, :, k], changes[1:, :, k + 1]
+        states[:, :size] += e @ observer.basis.T
+        P = observer.layout.column(states, "P")
+        P += (D + D.mT) / 2
+        leaning = np.flatnonzero((e_doubted**2 > _NEGLIGIBLE**2 * np.diagonal(P, axis1=1, axis2=2)).any(axis=1))
+        without = states[leaning]
+        without[:, :size] -= e_doubted[leaning] @ observer.basis.T
+        self._settles &= bool(goes_on)
+        unsettled = self._unsettled(stretch, states, D, steps.P)
+        for some in (states, without):
+            some[:, : observer.n] = some[:, : observer.n].clip(observer.model.lower, observer.model.upper)
+        return _Smoothed(states, dict(zip(leaning.tolist(), without, strict=True)), unsettled)
+
+    def _unsettled(self, stretch: Stretch, states: Array, D: Array, P: Array) -> dict[int, Array | None]:
+        """A tick is settled enough once even a poor first guess would move it less than a fair one did at first.
+
+        Its band then allows for the poor one. Later readings shrink the twin's gap as they do P, by I + D·P⁻¹.
+        """
+        basis, project, unsettled = stretch.observer.basis, stretch.observer.project, dict[int, Array | None]()
+        for i, (_, track, frame, before, _) in reversed([*enumerate(stretch.ticks)]):
+            disputed = track.rivals is not None and bool(track.rivals.split_in or not track.rivals.lead)
+            if track.twin is None:
+                self._settles = True
+            elif self._settles and not disputed:
+                twin, gap = states[i].copy(), (track.twin - track.state)[: len(basis)]
+                twin[: len(basis)] += gap + basis @ D[i] @ divided(project.dot(gap)[None, :, None], P[i, None]).ravel()
+                left = _POOR_GUESS * stretch.tracker.unforgotten(states[i], twin, track.widest_gap, frame)
+                unsettled[i] = left if (left <= track.widest_gap).all() else None
+            else:
+                unsettled[i] = None
+            self._settles &= before is not None and not disputed
+        return unsettled
+
+    def _rows(self, stretch: Stretch, block: Block, doubts: list[_Doubt], smoothed: _Smoothed) -> dict[int, Row]:
+        observer, publisher, rows = stretch.observer, self._publisher, {}
+        states, without, unsettled = smoothed
+        own = [
+            i
+            for field in observer.model.fields
+            if self._model.field(field.name)
+            for i in range(observer.n)[field.entries]
+        ]
+        for i, (tick, doubt, state, x) in enumerate(zip(stretch.ticks, doubts, states, states[:, own], strict=True)):
+            if tick.number not in block.said:
+                continue
+            time, situation = self._situation(tick, block, doubt, settling=unsettled.get(i, ()) is None)
+            publisher.follow(stretch.tracker, doubt.diagnosis)
+            estimate = publisher(time, tick.track._replace(state=state), tick.frame, situation, ())
+            if i in unsettled and (left := unsettled[i]) is not None:
+                estimate = _widened(estimate, left.tolist())
+            if i in without:
+                estimate = _allowing_for(estimate, observer.read(without[i], tick.frame).values)
+            if len(estimate.reasons) > 2:
+                estimate = estimate._replace(reasons=tuple(dict.fromkeys(estimate.reasons)))
+            if tick.number in self._checks:
+                estimate = estimate._replace(lab=self._checked(tick, observer, state, estimate.quality))
+            rows[tick.number] = Row(estimate, x, *block.at(tick.number))
+        return rows
+
+    def _situation(self, tick: Tick, block: Block, doubt: _Doubt, *, settling: bool) -> tuple[float, Situation]:
+        """What was said of it, and what late data and later ticks have added to that."""
+        time, quality, reasons, *_ = block.said[tick.number]
+        if quality != Quality.BAD:
+            event = block.events.get(tick.number, PLAIN)
+            if tick.diverged or event.paused:
+                quality, reasons = Quality.BAD, (*reasons, DIVERGED if tick.diverged else STANDBY)
+            elif settling or event.unforeseen:
+                quality, reasons = Quality.UNCERTAIN, (*reasons, SETTLING)
+            elif reasons == (SETTLING,):
+                quality, reasons = Quality.GOOD, ()
+            if doubt.had_begun and not doubt.diagnosis:
+                quality, reasons = max(quality, Quality.UNCERTAIN), (*reasons, _HAD_BEGUN)
+        return time, Situation(quality, (HINDSIGHT, *reasons))
+
+    def _checked(self, tick: Tick, observer: KalmanFilter, state: State, quality: Quality) -> tuple[LabCheck, ...]:
+        """Only a result that was never used is set beside the row."""
+        checks, (expected, variance) = [], observer.predict(state, tick.frame)
+        for check in self._checks.pop(tick.number).values():
+            if check.verdict == "scored" and quality != Quality.BAD:
+                i = self._sensors[check.signal]
+                band = widening(self._publisher.strain) * math.sqrt(abs(variance[i]))
+                sd = math.hypot(band, self._model.measurements[i].sd(check.value))
+                checks.append(check._replace(predicted=float(expected[i]), sd=sd))
+            else:
+                checks.append(check if check.verdict == "outlier" else check._replace(predicted=math.nan, sd=math.nan))
+        return tuple(checks)
+
+    def _without_a_track(self, tick: int, block: Block) -> Row:
+        time, _, reasons, *_ = block.said[tick]
+        situation = Situation(Quality.BAD, (HINDSIGHT, *reasons))
+        return Row(self._publisher(time, None, block.frames[0], situation, ()), None, *block.at(tick))
+
+
+def _widened(estimate: Estimate, errors: list[float]) -> Estimate:
+    by_name = dict(zip(estimate.values, errors, strict=True))
+    return estimate._replace(sd={name: math.hypot(own, by_name[name]) for name, own in estimate.sd.items()})
+
+
+def _allowing_for(estimate: Estimate, without: list[float]) -> Estimate:
+    """The band takes in how far the readings in doubt have moved each value. Beyond one sd, the row rests on them."""
+    moved = [value - other for value, other in zip(estimate.values.values(), without, strict=True)]
+    widened = _widened(estimate, [one if math.isfinite(one) else 0.0 for one in moved])
+    within = (
+        not abs(one) > (estimate.sd.get(name) or math.inf) for name, one in zip(estimate.values, moved, strict=True)
+    )
+    if estimate.quality != Quality.GOOD or all(within):
+        return widened
+    return widened._replace(quality=Quality.UNCERTAIN, reasons=(*estimate.reasons, _LEANS))
