@@ -1,42 +1,84 @@
-"""Stepping a config from a notebook or a script."""
+"""Replaying and stepping a config from a notebook or a script."""
 
+import logging
 import math
+import os
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
+from typing import Any, TypeAlias
 from zoneinfo import ZoneInfo
 
-from softsensor.config.load import load_config
+import numpy as np
+
+from softsensor.config.load import load_config, parse_config
+from softsensor.config.schema import Config
 from softsensor.engine.engine import Engine
 from softsensor.errors import InputError, suggest
 from softsensor.samples import Estimate, Quality, Sample, iso_time
 
+Time: TypeAlias = datetime | np.datetime64 | float
+Frame: TypeAlias = Any
+"""A DataFrame of pandas or of polars."""
+
 _MOST_TICKS_PER_STEP = 1_000_000
+_log = logging.getLogger("softsensor")
 
 
 class SoftSensor:
     """One unit, run by the same engine as `softsensor run` and `softsensor replay`.
 
-    `config` is a path or a bundled example's name. `observer` and `settings` do what `--observer` and `--set` do.
-    Times are datetimes (zone-less ones are in the config's `timezone`) or seconds since 1970 UTC. Values are in
-    each signal's own unit. Bad input raises InputError and changes nothing.
+    `config` is a path, a bundled example's name, or a dict of the tables that a file would have. `observer` and
+    `settings` do what `--observer` and `--set` do. Times are datetimes (zone-less ones are in the config's `timezone`)
+    or seconds since 1970 UTC. Values are in each signal's own unit. Bad input raises InputError and changes nothing.
     """
 
     def __init__(
-        self, config: str | Path, *, observer: str | None = None, settings: Mapping[str, object] | None = None
+        self,
+        config: str | os.PathLike[str] | Mapping[str, Any],
+        *,
+        observer: str | None = None,
+        settings: Mapping[str, object] | None = None,
     ) -> None:
-        self._config = load_config(config, settings, observer=observer)
+        self._config = _checked(config, observer, settings)
         self._engine = Engine(self._config)
         self._now: float | None = None
         self._lab: list[tuple[str, float, float]] = []
+        self._scores: Frame | None = None
 
-    def step(self, time: datetime | float, readings: Mapping[str, float | None]) -> list[Estimate]:
+    def replay(self, *logs: str | os.PathLike[str] | Frame, hindsight: bool = False) -> Frame:
+        """The estimates of one run, with the columns and numbers of `softsensor replay`. `step` is not affected.
+
+        Each log is a path, or a frame with a time column or index. The result is a pandas frame if any log is one, and
+        else a polars frame. With `hindsight`, each row uses the later data too. Whatever was not read as it stands is
+        logged as a warning.
+        """
+        from softsensor.logs.frames import as_pandas, is_pandas  # stepping is spared polars
+        from softsensor.replay.frames import replay_frames, scores_frame
+
+        estimates, outcome = replay_frames(self._config, logs, hindsight=hindsight)
+        for note in (*outcome.notes, *outcome.set_aside):
+            _log.warning("%s", note)
+        frames = estimates, scores_frame(outcome.tally)
+        estimates, self._scores = map(as_pandas, frames) if any(map(is_pandas, logs)) else frames
+        return estimates
+
+    def scores(self) -> Frame:
+        """Of the last `replay`: a row for each lab signal that could be scored, and one for each forecast."""
+        if self._scores is None:
+            raise InputError("there are no scores yet. Call replay() first.")
+        return self._scores
+
+    def step(self, time: Time, readings: Mapping[str, float | None]) -> list[Estimate]:
         """Take the readings of one moment, and return the estimates of the ticks up to it that are new.
 
         With one call per period, on the period's multiples, that is one estimate. A signal that is left out or
         None has sent nothing; NaN is a bad reading.
         """
         now = self._seconds(time)
+        if not hasattr(readings, "items") or getattr(readings, "ndim", 1) != 1:
+            raise InputError(f"readings: is {type(readings).__name__}. Give a dict by signal, or a frame to replay().")
         if self._now is not None and not 0 <= now - self._now <= _MOST_TICKS_PER_STEP * self._config.period:
             raise InputError(
                 f"{iso_time(now)} is before the last step, {iso_time(self._now)}, or a million periods on."
@@ -49,7 +91,7 @@ class SoftSensor:
         self._now, self._lab = now, []
         return [*self._engine.advance(now), *self._engine.run(samples)]
 
-    def add_lab_result(self, signal: str, value: float, sampled_at: datetime | float) -> None:
+    def add_lab_result(self, signal: str, value: float, sampled_at: Time) -> None:
         """A result for an earlier sample. It arrives with the next `step`, and counts at its sampling time."""
         number = self._number(signal, value)
         if not self._config.signals[signal].lab:
@@ -61,16 +103,30 @@ class SoftSensor:
         return {name: values.tolist() for name, values in self._engine.states().items()}
 
     def _number(self, signal: str, value: float) -> float:
-        if signal not in self._config.signals:
-            raise InputError(f"{signal!r} is not a signal. {suggest(signal, self._config.signals)}")
+        if not isinstance(signal, str) or signal not in self._config.signals:
+            raise InputError(f"{signal!r} is not a signal. {suggest(str(signal), self._config.signals)}")
         try:
             return float(value)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise InputError(f"{signal}: {value!r} is not a number. Pass NaN for a bad reading.") from None
 
-    def _seconds(self, time: datetime | float) -> float:
-        if isinstance(time, datetime):
-            return (time if time.tzinfo else time.replace(tzinfo=ZoneInfo(self._config.timezone))).timestamp()
-        if isinstance(time, str) or not abs(time) < 1e11:
-            raise InputError(f"{time!r} is not a time. Give a datetime, or seconds since 1970.")
-        return float(time)
+    def _seconds(self, time: Time) -> float:
+        moment = time.astype("datetime64[us]").item() if isinstance(time, np.datetime64) else time
+        if isinstance(moment, datetime) and moment == moment:  # pandas' NaT is a datetime
+            plain = datetime.combine(moment.date(), moment.timetz())  # its Timestamp refuses an hour that comes twice
+            return (plain if plain.tzinfo else plain.replace(tzinfo=ZoneInfo(self._config.timezone))).timestamp()
+        with suppress(TypeError, ValueError):
+            if not isinstance(time, np.datetime64 | np.timedelta64 | datetime) and abs(time) < 1e11:
+                return float(time)
+        raise InputError(f"{time!r} is not a time. Give a datetime, or seconds since 1970.")
+
+
+def _checked(config: object, observer: str | None, settings: Mapping[str, object] | None) -> Config:
+    if not isinstance(settings, Mapping | None) or not all(isinstance(key, str) for key in settings or ()):
+        raise InputError('settings: expected a dict by dotted keys, such as {"parameters.k": 20}.')
+    if isinstance(config, str | os.PathLike):
+        return load_config(os.fsdecode(config), settings, observer=observer)
+    if not isinstance(config, Mapping):
+        raise InputError(f"config: is {type(config).__name__}. Give a path, an example's name or a dict.")
+    changes = {**(settings or {}), **({"observer": observer} if observer else {})}
+    return parse_config(config, settings=changes, folder=Path.cwd())

@@ -1,11 +1,13 @@
 import math
 from datetime import UTC, datetime
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import softsensor
 from softsensor.config.load import load_config
-from tests.support.units import run, simulated
+from tests.support.units import WASHOUT, run, simulated
 
 
 def test_the_public_names_are_these():
@@ -33,6 +35,14 @@ def test_stepping_gives_the_estimates_of_a_replay():
         (90, {"x2": "hot"}, "not a number"),
         (0, {}, "before"),
         (math.nan, {}, "not a time"),
+        (None, {}, "not a time"),
+        ("06:00", {}, "not a time"),
+        (pd.NaT, {}, "not a time"),
+        (np.datetime64("NaT"), {}, "not a time"),
+        (np.timedelta64(90, "s"), {}, "not a time"),
+        (90, [0.5], "readings: is list"),
+        (90, pd.DataFrame({"qc": [0.5]}), "a frame to replay"),
+        (90, {3: 0.5}, "3 is not a signal"),
     ],
 )
 def test_bad_input_is_refused_and_changes_nothing(time, readings, message):
@@ -41,3 +51,28 @@ def test_bad_input_is_refused_and_changes_nothing(time, readings, message):
     with pytest.raises(softsensor.InputError, match=message):
         sensor.step(time, readings)
     assert [estimate.time for estimate in sensor.step(60, {})] == [60]
+
+
+@pytest.mark.parametrize(
+    "time",
+    [np.datetime64("2026-01-15T07:00", "ns"), pd.Timestamp("2026-01-15T07:00"), pd.Timestamp("2026-01-15T06:00Z")],
+)
+def test_the_times_of_numpy_and_pandas_are_in_the_configs_zone_unless_they_have_one(time):
+    sensor = softsensor.SoftSensor(WASHOUT, settings={"timezone": "Europe/Berlin"})
+    [estimate] = sensor.step(time, pd.Series({"feed": 2, "probe": 2}))
+    assert estimate.time == datetime(2026, 1, 15, 6, tzinfo=UTC).timestamp()
+
+
+@pytest.mark.parametrize(
+    ("config", "options", "message"),
+    [
+        (WASHOUT | {"perod": 5}, {}, "perod: unknown key. Did you mean 'period'"),
+        ({}, {}, "name: this key is missing"),
+        (None, {}, "config: is NoneType"),
+        (WASHOUT, {"settings": ["period=5"]}, "settings: expected a dict"),
+        (WASHOUT, {"observer": "efk"}, "Did you mean 'ekf'"),
+    ],
+)
+def test_a_bad_config_is_refused(config, options, message):
+    with pytest.raises(softsensor.InputError, match=message):
+        softsensor.SoftSensor(config, **options)

@@ -1,13 +1,15 @@
 """The examples in the manual work, and its links lead somewhere."""
 
 import re
+import shlex
+import shutil
 import tomllib
 
 import pytest
 
 from softsensor.config.load import load_config, parse_config
 from softsensor.engine.engine import Engine
-from tests.support.environment import ROOT
+from tests.support.environment import ROOT, softsensor
 from tests.support.units import rmse, run, simulated
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -37,9 +39,37 @@ def broken_links(page):
     return [(to, anchor) for to, anchor in links(page) if not to.exists() or (anchor and anchor not in anchors(to))]
 
 
-def test_the_python_example_runs(capsys):
-    exec(blocks("guides/python.md", "python")[0], {})
+def test_the_python_examples_run(capsys, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    frames, steps = blocks("guides/python.md", "python")
+    exec(frames, {})
+    assert "ethanol_hplc" in capsys.readouterr().out
+    exec(steps, {})
     assert float(capsys.readouterr().out.split()[0]) == pytest.approx(2.1, abs=0.05)
+
+
+def printed_by(page, folder):
+    """Runs the page's commands there."""
+    commands = [shlex.split(line)[1:] for block in blocks(page, "sh") for line in block.splitlines()]
+    done = [softsensor(*command, cwd=folder) for command in commands]
+    assert [one.stderr for one in done if one.returncode] == []
+    return " ".join(" ".join(one.stdout for one in done).split())
+
+
+def test_the_forecasts_of_the_manual_beat_no_change(tmp_path):
+    (tmp_path / "batch.toml").write_text(*blocks("guides/forecasts.md", "toml"))
+    printed = printed_by("guides/forecasts.md", tmp_path)
+    for name in ("conversion_soon", "done min"):
+        _, _, error, _, _, without_change = printed.rpartition(f" {name} ")[2].split()[:6]
+        assert float(error) < float(without_change) / 2
+
+
+def test_the_hindsight_of_the_manual_is_scored_only_against_what_it_has_not_used(tmp_path):
+    shutil.copytree(ROOT / "replay_data" / "etbe", tmp_path / "replay_data" / "etbe")
+    printed = printed_by("guides/hindsight.md", tmp_path)
+    assert "No scores: hindsight has used the lab results" in printed
+    assert re.findall(r"(\w+_hplc) mol/L \d+", printed) == ["ethanol_hplc"]
+    assert 'id="hindsight"' in (tmp_path / "hindsight.html").read_text(encoding="utf-8")
 
 
 def test_the_equations_of_the_manual_give_estimates_with_a_band():

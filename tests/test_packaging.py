@@ -35,6 +35,8 @@ def test_an_installed_copy_replays_and_runs_the_demo(tmp_path, source):
     outside = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(site)}}
     assert str(site) in call(sys.executable, "-c", "import softsensor; print(softsensor.__file__)", **outside)
 
+    assert (site / "softsensor" / "py.typed").is_file()
+
     command, logs = next((site / "bin").glob("softsensor*")), ROOT / "replay_data" / "etbe"
     scores = call(command, "replay", "etbe", logs / "log.csv", logs / "lab.csv", "--out", "out.csv", **outside)
     assert "ethanol_hplc" in scores
