@@ -20,6 +20,14 @@ class Quality(IntEnum):
         return self.name.lower()
 
 
+class Ruling(IntEnum):
+    """In place of a lab sample's quality: what a person says of the result with that signal and sampling time."""
+
+    WITHDRAWN = 3
+    CONFIRMED = 4  # it is used however far it is from the estimate
+    RESTORED = 5  # it counts, although that very value was withdrawn
+
+
 class Sample(NamedTuple):
     """One reading of one signal, in the signal's own unit. A reading without a number is NaN and BAD."""
 
@@ -34,9 +42,9 @@ SampleRow = tuple[str, float, int, float, float]
 """A Sample's fields as a plain tuple, which is cheaper to make by the million."""
 
 
-Verdict = Literal["used", "outlier", "unused", "scored"]
+Verdict = Literal["used", "outlier", "unused", "scored", "withdrawn"]
 """A result is unused if it was sampled in standby, or while the observer lacked a signal that it cannot do without.
-One that is only scored was never meant to be used."""
+One that is only scored was never meant to be used. One that is withdrawn no longer counts in any way."""
 
 
 class LabCheck(NamedTuple):

@@ -9,9 +9,9 @@ import numpy as np
 
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import fingerprint
-from softsensor.engine.migration import from_version_1
+from softsensor.engine.migration import from_version_1, from_version_2
 
-VERSION = 2
+VERSION = 3
 
 
 class UnusableCheckpoint(Exception):
@@ -28,11 +28,12 @@ def decode(data: bytes, config: Config) -> dict[str, Any]:
         version, made_for, memory = saved["version"], saved["fingerprint"], saved["memory"]
     except (zlib.error, ValueError, KeyError, TypeError):
         raise UnusableCheckpoint("the checkpoint is damaged") from None
-    if version not in (1, VERSION):
+    if version not in range(1, VERSION + 1):
         raise UnusableCheckpoint(f"the checkpoint has format {version}, from a later release")
     if made_for != fingerprint(config):
         raise UnusableCheckpoint("the model or its settings have changed")
-    return from_version_1(memory, config) if version == 1 else memory
+    memory = from_version_1(memory, config) if version < 2 else memory
+    return from_version_2(memory) if version < 3 else memory
 
 
 def pack(memory: Any) -> bytes:

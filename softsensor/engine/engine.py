@@ -19,16 +19,17 @@ from softsensor.engine.lab import LabBook, LabSignal, Result
 from softsensor.engine.publisher import Publisher
 from softsensor.engine.references import References
 from softsensor.engine.screening import Screen
-from softsensor.engine.supervisor import Situation, Supervisor
+from softsensor.engine.supervisor import Situation, Start, Supervisor
 from softsensor.engine.tape import RECORD, Tape
 from softsensor.errors import InputError, suggest
 from softsensor.numerics.kernel import Array
 from softsensor.observers.learned.lesson import Lesson
-from softsensor.samples import Estimate, LabCheck, Quality, SampleRow
+from softsensor.samples import Estimate, LabCheck, Quality, Ruling, SampleRow
 
 _FORGET_EVERY = 256  # ticks
 _NEVER = -math.inf
 SETTLING = "settling: the estimate still depends on its first guess"
+ADRIFT = "it began in mid-run, when the first guess was not a known charge"
 DIVERGED = "the observer found no solution and started again"
 
 
@@ -66,7 +67,8 @@ class Engine:
     call to `advance`, which only closes ticks sooner and never changes what they hold.
     """
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, *, mid_run: bool = False) -> None:
+        """With `mid_run` the first sample is not the start of a run, so no charge is known."""
         parts = compiled(config)
         self.config, self.model, self._observer = config, parts.model, parts.observer
         self._period, self._grace = config.period, config.grace_time
@@ -77,10 +79,9 @@ class Engine:
         }
         self._window = math.ceil(config.window / config.period)
         self._tape = Tape(self._window)
-        depth = max(math.ceil(self._window * MARGIN), self._window + self._tape.block_ticks) + 2
-        depth += (looks_back := self._observer.looks_back)
+        looks_back = self._observer.looks_back
         initial = [math.nan if (value := signals[name].initial) is None else value for name in model.inputs]
-        self._frames = Frames(config.period, initial, len(model.measurements), depth)
+        self._frames = Frames(config.period, initial, len(model.measurements), self.depth(config))
         columns = [*model.inputs, *(measurement.name for measurement in model.measurements)]
         self._screens = {
             name: Screen(signals[name], config.period, column, self._put_for(column), may_freeze=bool(looks_back))
@@ -92,6 +93,7 @@ class Engine:
         self._diagnostician = Diagnostician(config, parts, self._history)
         self._references = References(config, model, self._window)
         self._supervisor = Supervisor(config, parts, self._screens, self._labs)
+        self._supervisor.must_start = Start.IN_MID_RUN if mid_run else Start.WITH_THE_RUN
         self._intake = Intake(self._tape, self._screens, self._history, self._frames, self._supervisor, config.coast)
         self._publisher = Publisher(config, parts)
         self._scores_references = bool(self._references)
@@ -99,6 +101,16 @@ class Engine:
         self._clock = self._deadline = _NEVER
         self.after_each_tick: Callable[[], None] | None = None
         """For whoever must see the history before it forgets a tick."""
+
+    @staticmethod
+    def depth(config: Config) -> int:
+        """How many frames are kept."""
+        window = math.ceil(config.window / config.period)
+        return (
+            max(math.ceil(window * MARGIN), window + Tape(window).block_ticks)
+            + 2
+            + compiled(config).observer.looks_back
+        )
 
     def _put_for(self, column: int) -> Callable[[int, float, float], None]:
         """A measurement enters its frame as what it stands for."""
@@ -161,6 +173,10 @@ class Engine:
         yield from self.feed(samples)
         yield from self.finish()
 
+    def come_back(self, now: float) -> None:
+        """Nobody has watched the plant since the last sample, and now somebody does again."""
+        self._supervisor.back_at = now
+
     def _begin(self, now: float) -> None:
         self._frames.begin(tick_at_or_after(now - self._grace, self._period))
         self._supervisor.started_at = self._frames.open_time
@@ -184,6 +200,9 @@ class Engine:
                 self._references.enter(lab, result, quality, oldest)
             elif (tick := self._book.enter(lab, result, quality, oldest)) is not None:
                 self._references.note_used(result)
+                self._history.settling |= (
+                    quality == Ruling.WITHDRAWN
+                )  # until the next step shows whether the twin is back
                 self._frames.revise(tick - self._history.allowance.reach)
             return
         # A source whose clock runs ahead cannot have sampled later than its reading arrived.
@@ -214,7 +233,8 @@ class Engine:
         if diagnostician.busy or tick <= history.allowance.plain_from:
             frame = history.allowance.frame(tick, frames[max(tick - 1, frames.oldest)], frame)
             self._publisher.follow(history.allowance.tracker(tick), diagnostician.diagnosis(tick))
-        estimate = self._publisher(time, track, frame, situation, self._lab_checks() if history.judged else ())
+        checks = self._lab_checks() if history.judged or self._book.has_news else ()
+        estimate = self._publisher(time, track, frame, situation, checks)
         if self._scores_references:
             estimate = self._with_references(estimate, tick, frame)
         if (diagnostician.busy or self._publisher.suspicion > 1) and self._supervisor.has_its_inputs:
@@ -234,6 +254,13 @@ class Engine:
         if not tick % _FORGET_EVERY:
             self._history.forget()
 
+    def apply_late(self) -> None:
+        """Bring the last tick's state up to date with what came late, as closing the next tick would."""
+        if self._intake.late_from is not None:
+            self._intake.screen_again(self._intake.late_from)
+        if self._frames.revised is not None:
+            self._history.rewind(self._frames.revised)
+
     def _route_early(self) -> None:
         early, self._early = self._early, []
         for sample in early:
@@ -244,7 +271,8 @@ class Engine:
             return situation
         if self._history.diverged_at == tick:
             return Situation(Quality.BAD, (*situation.reasons, DIVERGED))
-        doubts = (SETTLING,) * self._history.settling + self._intake.missed(time)
+        settling = (SETTLING, ADRIFT) if self._history.track and self._history.track.adrift else (SETTLING,)
+        doubts = settling * self._history.settling + self._intake.missed(time)
         return Situation(Quality.UNCERTAIN, (*situation.reasons, *doubts)) if doubts else situation
 
     def _with_references(self, estimate: Estimate, tick: int, frame: Array) -> Estimate:
@@ -255,7 +283,7 @@ class Engine:
 
     def _lab_checks(self) -> tuple[LabCheck, ...]:
         judged, self._history.judged = self._history.judged, []
-        checks = []
+        checks = self._book.withdrawals(self.model)
         for (result, predicted, sd, _), verdict in judged:
             name = self.model.measurements[result.measurement].name
             if verdict == "outlier":
@@ -310,6 +338,16 @@ class Engine:
         return self._supervisor.has_its_inputs
 
     @property
+    def standing_diagnosis(self) -> Diagnosis | None:
+        """Also before the first tick after a checkpoint."""
+        return self._diagnostician.diagnosis(self._frames.open - 1) if self._diagnostician.finding else None
+
+    @property
+    def last_start(self) -> float | None:
+        """When a run or a batch last began, if this engine has seen one."""
+        return self._supervisor.last_start
+
+    @property
     def has_work_ahead(self) -> bool:
         return self._diagnostician.has_work or self._history.has_work
 
@@ -350,6 +388,7 @@ class Engine:
         """All that this engine remembers. One restored from it goes on exactly as this one would."""
         memory: dict[str, Any] = {name: part.save() for name, part in self._parts().items()}
         memory["engine"] = [self._clock, self._deadline, self._early]
+        memory["back_at"] = self._supervisor.back_at
         return checkpoint.encode(memory, self.config)
 
     @classmethod
@@ -359,6 +398,7 @@ class Engine:
         for name, part in engine._parts().items():
             part.load(memory[name])
         engine._clock, engine._deadline, engine._early = memory["engine"]
+        engine._supervisor.back_at = memory["back_at"]
         if engine._started and not engine._tape.blocks:
             engine._intake.begin()
         return engine

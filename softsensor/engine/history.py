@@ -170,6 +170,18 @@ class History:
         except Diverged:
             return None
 
+    def judge(self, result: Result) -> Judged | None:
+        """What would be made of a result, which changes nothing. One for an open tick is judged on the last."""
+        frames, allowance = self._frames, self.allowance
+        last = min(tick_at_or_after(result.sampled_at, frames.period), frames.open - 1)
+        start = max((tick for tick in self._kept if frames.oldest - 1 <= tick < last), default=frames.oldest - 1)
+        track, judged = self._kept.get(start), list[Judged]()
+        for tick in range(start + 1, last + 1):
+            pair = frames[max(tick - 1, frames.oldest)], frames[tick]
+            results = {tick: [result]} if tick == last else self._book.by_tick
+            track, judged, _ = allowance.step(track, tick, pair, self.events.get(tick, PLAIN), results)
+        return judged[0] if judged else None
+
     def forget(self) -> None:
         """Drop what is older than the frames."""
         oldest = self._frames.oldest

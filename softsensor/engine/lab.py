@@ -8,16 +8,25 @@ from typing import Any, NamedTuple
 from softsensor.config.signals import Signal
 from softsensor.engine.frames import tick_at_or_after
 from softsensor.engine.screening import STALE_INTERVALS, plausible_range
-from softsensor.samples import Quality
+from softsensor.models.model import Model
+from softsensor.samples import LabCheck, Quality, Ruling
 
 _MOST_PER_TICK = 256
+_TAKEN = (Quality.GOOD, Ruling.CONFIRMED, Ruling.RESTORED)
+WITHDRAWN, _JUST_WITHDRAWN = "withdrawn", "just withdrawn"
 
 
 class Result(NamedTuple):
     measurement: int
     sampled_at: float
     received_at: float
-    value: float
+    value: float  # calibrated
+    reading: float | None = None  # as it came; a checkpoint before version 3 has none
+    confirmed: bool = False
+
+    @property
+    def as_read(self) -> float:
+        return self.value if self.reading is None else self.reading
 
 
 class LabSignal:
@@ -45,33 +54,77 @@ class LabBook:
     def __init__(self, period: float) -> None:
         self._period = period
         self.by_tick: dict[int, dict[Result, str]] = {}
+        self.withdrawn: dict[Result, str] = {}
+        """They are remembered, so that a source that sends one again does not bring it back."""
+        self.has_news = False
+        """Whether a withdrawal has yet to be reported."""
+
+    def refusal(self, lab: LabSignal, result: Result, quality: int, oldest: int) -> str:
+        """Why a result, with its reading as its value, would change nothing. Empty if it would."""
+        tick, earlier = self._tick(result), self._filed_like(result)
+        if quality == Ruling.WITHDRAWN:
+            return "too_late" if tick < oldest else "" if earlier else "duplicate"
+        (low, high), value = plausible_range(lab.signal), lab.calibrated(result.value)
+        repeated = earlier and earlier.value == value and (earlier.confirmed or quality != Ruling.CONFIRMED)
+        struck = any(one[:2] == result[:2] and one.value == value for one in self.withdrawn)
+        refusals = {
+            "bad_quality": quality not in _TAKEN or math.isnan(result.value),
+            "out_of_range": not low <= result.value <= high or not math.isfinite(value),
+            "too_late": tick < oldest,
+            "duplicate": repeated if earlier else len(self.by_tick.get(tick, ())) >= _MOST_PER_TICK,
+            "withdrawn": struck and quality == Quality.GOOD,
+        }
+        return next((reason for reason, applies in refusals.items() if applies), "")
 
     def enter(self, lab: LabSignal, result: Result, quality: int, oldest: int) -> int | None:
         """Returns the tick that changes, if one does. A new value for a known sample replaces the old one."""
-        tick = tick_at_or_after(result.sampled_at, self._period)
-        filed = self.by_tick.get(tick, {})
-        earlier = next((other for other in filed if other[:2] == result[:2]), None)
-        (low, high), reading = plausible_range(lab.signal), result.value
-        result = result._replace(value=lab.calibrated(reading))
-        refusals = {
-            "bad_quality": quality != Quality.GOOD or math.isnan(reading),
-            "out_of_range": not low <= reading <= high or not math.isfinite(result.value),
-            "too_late": tick < oldest,
-            "duplicate": earlier.value == result.value if earlier else len(filed) >= _MOST_PER_TICK,
-        }
-        if reason := next((reason for reason, applies in refusals.items() if applies), None):
+        if reason := self.refusal(lab, result, quality, oldest):
             lab.rejected[reason] += 1
             return None
-        if earlier:
-            del filed[earlier]
-        self.by_tick[tick] = filed | {result: ""}
+        tick, reading = self._tick(result), result.value
+        self.withdrawn = {one: news for one, news in self.withdrawn.items() if self._tick(one) >= oldest}
+        if earlier := self._filed_like(result):
+            del self.by_tick[tick][earlier]
+        if earlier and quality == Ruling.WITHDRAWN:
+            self._withdraw(lab, earlier)
+            return tick
+        result = result._replace(value=lab.calibrated(reading), reading=reading, confirmed=quality == Ruling.CONFIRMED)
+        self.by_tick.setdefault(tick, {})[result] = ""
         if result.sampled_at >= lab.sampled_at:
             lab.value, lab.sampled_at = reading, result.sampled_at
         return tick
 
+    def withdrawals(self, model: Model) -> list[LabCheck]:
+        """Those that have not been reported."""
+        news = [one for one, told in self.withdrawn.items() if told == _JUST_WITHDRAWN]
+        self.withdrawn, self.has_news = dict.fromkeys(self.withdrawn, WITHDRAWN), False
+        names = [model.measurements[one.measurement].name for one in news]
+        return [
+            LabCheck(name, *one[1:4], math.nan, math.nan, "withdrawn") for name, one in zip(names, news, strict=True)
+        ]
+
+    def in_force(self) -> dict[Result, str]:
+        return {result: verdict for filed in self.by_tick.values() for result, verdict in filed.items()}
+
+    def _withdraw(self, lab: LabSignal, result: Result) -> None:
+        self.withdrawn[result], self.has_news = _JUST_WITHDRAWN, True
+        if result.sampled_at == lab.sampled_at:
+            left = (one for one in self.in_force() if one.measurement == result.measurement)
+            last = max(left, key=lambda one: one.sampled_at, default=None)
+            lab.value, lab.sampled_at = (last.as_read, last.sampled_at) if last else (math.nan, -math.inf)
+
+    def _filed_like(self, result: Result) -> Result | None:
+        return next((one for one in self.by_tick.get(self._tick(result), ()) if one[:2] == result[:2]), None)
+
+    def _tick(self, result: Result) -> int:
+        return tick_at_or_after(result.sampled_at, self._period)
+
     def save(self) -> list[Any]:
-        return [[tick, *result, verdict] for tick, filed in self.by_tick.items() for result, verdict in filed.items()]
+        rows = (*self.in_force().items(), *self.withdrawn.items())
+        return [[self._tick(result), *result, verdict] for result, verdict in rows]
 
     def load(self, saved: list[Any]) -> None:
         for tick, *result, verdict in saved:
-            self.by_tick.setdefault(tick, {})[Result(*result)] = verdict
+            shelf = self.withdrawn if verdict in (WITHDRAWN, _JUST_WITHDRAWN) else self.by_tick.setdefault(tick, {})
+            shelf[Result(*result)] = verdict
+        self.has_news = _JUST_WITHDRAWN in self.withdrawn.values()

@@ -1,5 +1,6 @@
 """Brings the memory in an earlier release's checkpoint up to the present format."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,11 @@ def from_version_1(memory: dict[str, Any], config: Config) -> dict[str, Any]:
     memory["history"] |= {"allowance": [[], []], "anchor": [-FOREVER, None, FOREVER]}
     memory["diagnosis"] = [None, {}, 0, [], 0.0, None]
     return memory
+
+
+def from_version_2(memory: dict[str, Any]) -> dict[str, Any]:
+    """Tracks, events and lab results have gained fields at their ends too, whose defaults are right."""
+    return memory | {"back_at": -math.inf}
 
 
 def _order_frames(frames: dict[str, Any]) -> None:

@@ -22,8 +22,8 @@ class References:
     def __init__(self, config: Config, model: Model, window: int) -> None:
         signals = [config.signals[one.name] for one in model.measurements]
         self._signals = {i: signal for i, signal in enumerate(signals) if signal.score_only or signal.thin}
-        self._measurements, self._period = model.measurements, config.period
-        self._book = LabBook(config.period)
+        self._model, self._measurements, self._period = model, model.measurements, config.period
+        self.book = LabBook(config.period)
         self._unscored: set[int] = set()  # ticks
         self._published = deque[list[float]](maxlen=window + 1)  # per tick: each signal's prediction, then its variance
         self._used: dict[int, list[float]] = {i: [] for i in self._signals}  # sampling times
@@ -35,14 +35,14 @@ class References:
         """Whether it is only to be scored. A correction goes where the result that it corrects went."""
         if (signal := self._signals.get(result.measurement)) is None or signal.thin is None:
             return signal is not None
-        used, filed = self._used[result.measurement], self._book.by_tick.get(self._tick(result), ())
+        used, filed = self._used[result.measurement], self.book.by_tick.get(self._tick(result), ())
         if result.sampled_at in used:
             return False
         apart = signal.thin - min(signal.every or self._period, signal.thin) / 2  # samples are never quite on time
         return any(other[:2] == result[:2] for other in filed) or any(abs(result.sampled_at - t) < apart for t in used)
 
     def enter(self, lab: LabSignal, result: Result, quality: int, oldest: int) -> None:
-        if (tick := self._book.enter(lab, result, quality, oldest)) is not None:
+        if (tick := self.book.enter(lab, result, quality, oldest)) is not None:
             self._unscored.add(tick)
 
     def note_used(self, result: Result) -> None:
@@ -60,14 +60,14 @@ class References:
         if prediction:
             published = [*prediction[0][rows].tolist(), *(prediction[1][rows] * widening**2).tolist()]
         self._published.append(published)
-        checks = []
+        checks = self.book.withdrawals(self._model) if self.book.has_news else []
         for due in sorted(one for one in self._unscored if one <= tick):
             self._unscored.remove(due)
-            filed = self._book.by_tick[due]
+            filed = self.book.by_tick.get(due, {})
             for result in sorted(result for result, verdict in filed.items() if not verdict):
                 checks.append(check := self._check(result, tick - due))
                 filed[result] = check.verdict
-        self._book.by_tick.pop(tick - len(self._published) - 1, None)
+        self.book.by_tick.pop(tick - len(self._published) - 1, None)
         return tuple(checks)
 
     def _check(self, result: Result, age: int) -> LabCheck:
@@ -83,10 +83,10 @@ class References:
         return tick_at_or_after(result.sampled_at, self._period)
 
     def save(self) -> list[Any]:
-        return [self._book.save(), sorted(self._unscored), list(self._published), list(self._used.values())]
+        return [self.book.save(), sorted(self._unscored), list(self._published), list(self._used.values())]
 
     def load(self, saved: list[Any]) -> None:
         book, unscored, published, used = saved
-        self._book.load(book)
+        self.book.load(book)
         self._unscored, self._used = set(unscored), dict(zip(self._signals, used, strict=True))
         self._published.extend(published)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 from softsensor.config.schema import Config
@@ -19,6 +20,14 @@ class Situation(NamedTuple):
     spared: Sequence[tuple[int, str, float]] = ()  # per input in `Event.spared`: its column, why, and for how long
 
 
+class Start(IntEnum):
+    """Whether the observer has to start from its first guess."""
+
+    NO = 0
+    WITH_THE_RUN = 1
+    IN_MID_RUN = 2
+
+
 ALL_WELL = Situation(Quality.GOOD, ())
 STANDBY = "in standby"
 
@@ -29,7 +38,7 @@ _DOUBT_FOR_ONE_SENSOR = 0.1  # where a covariance already allows for its absence
 class Supervisor:
     def __init__(self, config: Config, parts: Compiled, screens: dict[str, Screen], labs: dict[str, LabSignal]) -> None:
         model = parts.model
-        self._coast, self._standby_rule = config.coast, config.modes.standby
+        self._period, self._coast, self._standby_rule = config.period, config.coast, config.modes.standby
         self._has_covariance = parts.observer.has_covariance
         self._rules = parts.modes if parts.modes.inputs else None
         self.mode_inputs = frozenset(parts.modes.inputs)
@@ -49,14 +58,18 @@ class Supervisor:
         ]
         self._routine = self._rules is None and not self._labs
         self.started_at = 0.0
-        self._must_start = True
+        self.must_start = Start.WITH_THE_RUN
+        self.last_start: float | None = None
+        """When a run last began, as far as this one has seen."""
+        self.back_at = -math.inf
+        """When a long absence ended. A batch that is new just then began at an unknown time."""
         self._doubt = self._unforeseen = 0.0
         self._reset, self._batch = math.nan, math.nan
         self._lost: list[int] = []  # the inputs that the doubt is due to
 
     def judge(self, now: float, held: list[float]) -> Situation:
         """`held` has each input's latest value."""
-        if self._routine and not (self._must_start or self._doubt):
+        if self._routine and not (self.must_start or self._doubt):
             for screen in self._all_screens:
                 if now > screen.fresh_until:
                     break
@@ -65,18 +78,21 @@ class Supervisor:
         for screen in self._all_screens:
             if screen.held_back:
                 screen.confirm_by_silence(now)
-        if self._in_standby(held):
+        if self._in_standby(now, held):
             self._doubt, self._unforeseen, self._lost = 1.0, 1.0, []
             return Situation(Quality.BAD, self._standby_reasons(now), _PAUSED)
-        if self._must_start and (missing := self._missing_to_start(now, held)):
+        if missing := self._missing_to_start(now, held) if self.must_start else self._missing_inputs(held):
+            self._doubt = self._unforeseen = max(self._doubt, self._strayed(now - self.started_at))
             return Situation(Quality.BAD, tuple(f"waiting for {name}" for name in missing), _PAUSED)
         quality, reasons, doubt, unforeseen, lost = self._signal_problems(now)
         event = None
-        if self._must_start:
+        if self.must_start:
             readings = [
                 one.calibrated(screen.current(now)) if screen else math.nan for one, screen in self._measurements
             ]
-            event, self._must_start = Event(start=readings, batch=[held[i] for i in self._of_batch] or None), False
+            batch, mid_run = [held[i] for i in self._of_batch] or None, self.must_start == Start.IN_MID_RUN
+            event, self.must_start = Event(start=readings, batch=batch, mid_run=mid_run), Start.NO
+            self.last_start = self.last_start if mid_run else now
         elif self._doubt and not doubt:
             back = [[column, held[column]] for column in self._lost]
             event = Event(doubt=self._doubt, unforeseen=self._unforeseen, lost=back or None)
@@ -106,13 +122,15 @@ class Supervisor:
         """An input was not what the observer was told, so the estimate has to settle again."""
         self._doubt, self._lost = 1.0, sorted({*self._lost, column})
 
-    def _in_standby(self, held: list[float]) -> bool:
+    def _in_standby(self, now: float, held: list[float]) -> bool:
         if self._rules is None:
             return False
         standby, reset, batch = self._rules(held)
         if not math.isnan(standby):
             new_batch = batch != self._batch and not math.isnan(self._batch)
-            self._must_start |= new_batch or (reset != 0 and self._reset == 0)
+            if new_batch or (reset != 0 and self._reset == 0):
+                unseen = not standby and self.back_at - self._period <= now <= self.back_at + self._coast
+                self.must_start = Start.IN_MID_RUN if unseen else Start.WITH_THE_RUN
             self._reset, self._batch = reset, batch
         return standby != 0 and not math.isnan(standby)
 
@@ -122,8 +140,12 @@ class Supervisor:
         lost = [f"{name} {problem}" for name, (problem, seconds) in problems.items() if seconds > self._coast]
         return tuple(lost) or (f"{STANDBY}: {self._standby_rule}",)
 
+    def _missing_inputs(self, held: list[float]) -> list[str]:
+        """After the start, only one that an edit of the config has added."""
+        return [name for name, column in self._needed.items() if math.isnan(held[column])]
+
     def _missing_to_start(self, now: float, held: list[float]) -> list[str]:
-        missing = [name for name, column in self._needed.items() if math.isnan(held[column])]
+        missing = self._missing_inputs(held)
         for column, (name, screen) in self._of_batch.items():  # an old value would be the last batch's
             screen.confirm_by_silence(now)
             lost = math.isnan(held[column]) or (screen.seen_at > -math.inf and math.isnan(screen.current(now)))
@@ -156,7 +178,7 @@ class Supervisor:
         return min(seconds / (COASTS_TO_LOSE_TRACK * self._coast + 1e-9), 1.0) ** 2
 
     def save(self) -> list[Any]:
-        return [self.started_at, self._must_start, self._doubt, self._unforeseen, self._reset, self._batch, *self._lost]
+        return [self.started_at, self.must_start, self._doubt, self._unforeseen, self._reset, self._batch, *self._lost]
 
     def load(self, saved: list[Any]) -> None:
-        self.started_at, self._must_start, self._doubt, self._unforeseen, self._reset, self._batch, *self._lost = saved
+        self.started_at, self.must_start, self._doubt, self._unforeseen, self._reset, self._batch, *self._lost = saved

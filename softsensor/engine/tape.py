@@ -2,7 +2,7 @@
 
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,14 @@ class Block(NamedTuple):
             return self
         across = np.frombuffer(self.records, "u1").reshape(-1, RECORD.size).T.tobytes()
         return self._replace(records=zlib.compress(across, 1), compressed=True)
+
+
+def with_columns(records: bytes, columns: Mapping[int, int]) -> bytes:
+    """Each under its new column. Those that have none are left out."""
+    table = np.frombuffer(records, _FIELDS)
+    table = table[np.isin(table["column"], [*columns])]
+    table["column"] = np.array([columns.get(i, 0) for i in range(max(columns, default=0) + 1)])[table["column"]]
+    return table.tobytes()
 
 
 class Tape:

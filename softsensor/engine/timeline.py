@@ -28,8 +28,8 @@ class Timeline:
         self.engine, self.clock, self.shift = engine, clock, shift
 
     @classmethod
-    def start(cls, config: Config, now: float) -> Self:
-        timeline = cls(Engine(config), now, 0.0)
+    def start(cls, config: Config, now: float, *, mid_run: bool = False) -> Self:
+        timeline = cls(Engine(config, mid_run=mid_run), now, 0.0)
         list(timeline.advance(now))
         return timeline
 

@@ -6,12 +6,13 @@ The twin shows only that an error nearby fades. Whether another branch fits as w
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from softsensor.engine.adrift import spread_in_mid_run, widened
 from softsensor.engine.balances import possible_range
 from softsensor.engine.evidence import GATE, Residuals, Watch
 from softsensor.engine.lab import Result
@@ -37,13 +38,13 @@ class Track(NamedTuple):
     widest_gap: Array  # per estimate, between the twins, scaled to a full first sd
     watched: Array | None = None  # what the Watch keeps, once the estimate has settled
     rivals: Rivals | None = None
+    adrift: bool = False  # whether it began in mid-run, and the twin has yet to show that this is forgotten
 
     @staticmethod
     def load(saved: list[Any]) -> "Track":
-        state, residuals, twin, widest_gap, watched, rivals = saved
-        return Track(
-            state, tuple(Residuals(*one) for one in residuals), twin, widest_gap, watched, rivals and Rivals(*rivals)
-        )
+        track = Track(*saved)
+        residuals = tuple(Residuals(*one) for one in track.residuals)
+        return track._replace(residuals=residuals, rivals=track.rivals and Rivals(*track.rivals))
 
 
 class Judged(NamedTuple):
@@ -70,16 +71,30 @@ class Tracker:
         self._contest = (isinstance(observer, KalmanFilter) and Contest(observer, doubted)) or None
         self._watch = None if observer.has_covariance else Watch(observer) or None
 
+    @property
+    def has_rivals(self) -> bool:
+        return self._contest is not None
+
     def start(self, frame: Frame, batch: Sequence[float] | None = None) -> Track:
         """`batch` has the latest value of each of the model's `batch_inputs`, where the frame has only its mean."""
         batch = batch or frame[self.model.batch_inputs].tolist()
         track = self.started(self.observer.start(self.first_guess(frame, batch), frame), frame)
         return track._replace(rivals=self._contest.start(track.state)) if self._contest else track
 
+    def set_adrift(self, track: Track, frame: Frame, fields: Collection[str] | None = None) -> Track:
+        """These states, or else all, are not known: the first guess is for a run's start, which is long past."""
+        spread = spread_in_mid_run(self.model, fields)
+        state = widened(self.observer, track.state, frame, spread)
+        track = track._replace(state=state, twin=None, rivals=None, adrift=True)
+        track = self._nudged(track, frame, np.maximum(self._nudge, _NUDGE * spread), 1.0)
+        return track._replace(rivals=self._contest.start(state)) if self._contest and fields is None else track
+
     def take_over(self, track: Track, other: "Tracker", frame: Frame) -> Track:
         """Go on from the track of another observer or model. Only a covariance spares it settling again."""
         state = self.observer.resume(other.observer.belief(track.state), frame)
         taken = Track(state, track.residuals, None, np.zeros(0))
+        if track.adrift:
+            return self.set_adrift(taken, frame)
         known = track.twin is None and self.observer.has_covariance and other.observer.has_covariance
         return taken if known else self._nudged(taken, frame, self._first_nudge, 1.0)
 
@@ -91,6 +106,8 @@ class Tracker:
     def reopen(self, track: Track, frame: Frame) -> Track:
         """A fault has misled it for an unknown time, so all that it has learned since the charge is in doubt again."""
         fresh = track._replace(residuals=(Residuals(),) * len(track.residuals), watched=None)
+        if track.adrift:
+            return self.set_adrift(fresh, frame)
         if isinstance(self.observer, KalmanFilter):
             return fresh._replace(state=self.observer.reopened(track.state), twin=None, rivals=None)
         return self.started(self.observer.start(self.observer.mean(track.state), frame), frame)
@@ -135,31 +152,32 @@ class Tracker:
 
     def step(self, track: Track, frame: Frame, dt: float) -> Track:
         """Raises Diverged."""
-        state, residuals, twin, widest_gap, watched, rivals = track
+        state, residuals, twin, widest_gap, watched, rivals, _ = track
         state = self.observer.step(state, frame, dt)
         if twin is not None or rivals:
             return self._settling_step(track, state, frame, dt)
         if self._watch:
             watched = self._watch.after(self._watch.empty if watched is None else watched, state, frame)
-        return tuple.__new__(Track, (state, residuals, twin, widest_gap, watched, rivals))  # twice as fast as a call
+        return tuple.__new__(Track, (state, residuals, twin, widest_gap, watched, rivals, False))  # faster than a call
 
     def _settling_step(self, track: Track, state: State, frame: Frame, dt: float) -> Track:
-        _, _, twin, widest_gap, _, rivals = track
+        _, _, twin, widest_gap, _, rivals, adrift = track
         if twin is not None:
             twin = self.observer.step(twin, frame, dt)
             if self._learns_offsets:  # what a first guess leaves in those never fades, and is in the band
                 twin[self.model.moving :] = state[self.model.moving :]
             gap, negligible = self._gap(state, twin, frame)
             widest_gap = np.fmax(widest_gap, gap)
-            forgotten = not (gap > np.maximum(_FORGOTTEN_SHARE * widest_gap, negligible)).any()
+            # In mid-run the error has no known size, so none of it is negligible.
+            forgotten = not (gap > np.maximum(_FORGOTTEN_SHARE * widest_gap, 0.0 if adrift else negligible)).any()
             # On a bound or in a misfit the twins look alike, whatever lies behind it.
             if dt and forgotten and not (readout := self.observer.read(state, frame)).concerns and readout.strain <= 1:
-                twin = None
+                twin, adrift = None, False
         if rivals and self._contest:
             rivals, leader = self._contest.step(rivals, state, frame, dt)
             if leader is not state:
                 state, twin = leader, None if twin is None else self._beside(leader, twin - state)
-        return track._replace(state=state, twin=twin, widest_gap=widest_gap, rivals=rivals)
+        return track._replace(state=state, twin=twin, widest_gap=widest_gap, rivals=rivals, adrift=adrift)
 
     def unforgotten(self, state: State, twin: State, widest_gap: Array, frame: Frame) -> Array:
         """Per estimate: how far a full first sd would still move it, or zero if that no longer matters."""
@@ -190,6 +208,8 @@ class Tracker:
             if abs(residual) > GATE * spread:
                 possible = not before.is_seconded_by(residual) or self._is_possible(result, blind, frame, GATE * spread)
                 residuals[i] = before.after_outlier(residual, possible=possible)
+                if result.confirmed:
+                    residuals[i] = residuals[i]._replace(overruled=True, impossible=False)
             elif math.isfinite(residual):
                 residuals[i] = before.after(residual, usual, settled=settled)
             if residuals[i].overruled:

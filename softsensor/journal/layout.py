@@ -8,8 +8,8 @@ from softsensor.errors import InputError
 
 FILE_NAME = "journal.sqlite"
 
-_MIGRATIONS = [
-    """
+_MIGRATIONS = {
+    1: """
     CREATE TABLE segments (
         id INTEGER PRIMARY KEY AUTOINCREMENT, unit TEXT NOT NULL, began_at REAL NOT NULL, shift REAL NOT NULL,
         cause TEXT NOT NULL, fingerprint TEXT NOT NULL, release TEXT NOT NULL, config TEXT NOT NULL
@@ -36,10 +36,28 @@ _MIGRATIONS = [
         PRIMARY KEY (segment, sampled_at, signal)
     ) WITHOUT ROWID;
     """,
-]
-"""Script n takes a file from format n to format n + 1, and an empty file has format 0. Only ever append."""
+    3: """
+    CREATE TABLE marks (
+        segment INTEGER NOT NULL REFERENCES segments ON DELETE CASCADE, time REAL NOT NULL,
+        kind TEXT NOT NULL, text TEXT NOT NULL,
+        PRIMARY KEY (segment, time, kind)
+    ) WITHOUT ROWID;
+    INSERT INTO marks SELECT id, began_at, 'restart', 'Restarted.' FROM segments WHERE cause = 'restart';
+    INSERT INTO marks SELECT id, began_at, 'afresh', 'Started afresh.' FROM segments
+        WHERE cause IN ('changed_model', 'long_gap', 'damaged_journal', 'internal_error');
+    CREATE TABLE lab_acts (
+        segment INTEGER NOT NULL REFERENCES segments ON DELETE CASCADE, number INTEGER NOT NULL,
+        time REAL NOT NULL, action TEXT NOT NULL, signal TEXT NOT NULL, sampled_at REAL NOT NULL, value REAL NOT NULL,
+        former_sampled_at REAL, former_value REAL, sample TEXT NOT NULL, comment TEXT NOT NULL,
+        who TEXT NOT NULL, address TEXT NOT NULL,
+        PRIMARY KEY (segment, number)
+    ) WITHOUT ROWID;
+    """,
+}
+"""Each script leads to its format from the one before, and an empty file has format 0. Only ever append.
+Format 2 changed only the checkpoints, so no file bears that number."""
 
-VERSION = len(_MIGRATIONS)
+VERSION = max(_MIGRATIONS)
 
 
 class Cause(StrEnum):
@@ -47,13 +65,18 @@ class Cause(StrEnum):
 
     FIRST_START = "first_start"
     RESTART = "restart"
+    EDITED = "edited"
     ROTATION = "rotation"
     CLOCK_SET_BACK = "clock_set_back"
     JOURNAL_RECOVERED = "journal_recovered"
     CHANGED_MODEL = "changed_model"
     LONG_GAP = "long_gap"
     DAMAGED_JOURNAL = "damaged_journal"
+    EMPTIED_JOURNAL = "emptied_journal"
+    UNREADABLE_JOURNAL = "unreadable_journal"
     INTERNAL_ERROR = "internal_error"
+    RENAMED = "renamed"
+    ASKED = "asked"
 
 
 AFRESH: dict[str, str] = {
@@ -61,14 +84,33 @@ AFRESH: dict[str, str] = {
     Cause.LONG_GAP: "the last estimate was too long ago",
     Cause.DAMAGED_JOURNAL: "the journal was damaged",
     Cause.INTERNAL_ERROR: "the observer had met an internal error",
+    Cause.EMPTIED_JOURNAL: "the journal had been emptied",
+    Cause.UNREADABLE_JOURNAL: "the journal could not be read",
+    Cause.RENAMED: "it may be a running unit under a new name",
+    Cause.ASKED: "--afresh was given",
 }
 """The causes for which a unit gives up what it knew, in words."""
+
+WITH_THE_RUN = (Cause.FIRST_START, Cause.ASKED)
+"""Those with which a run is taken to begin, so that its charge is known."""
+
+UNBROKEN = (Cause.RESTART, Cause.EDITED, Cause.ROTATION, Cause.CHANGED_MODEL)
+"""Those of a segment whose samples go on from the last one's."""
+
+
+def code_of(error: Exception) -> int:
+    """SQLite's primary result code, or 0."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+def is_damage(error: Exception) -> bool:
+    return code_of(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
 def format_of(connection: sqlite3.Connection, path: Path) -> int:
     """Raises InputError for a format that this release does not know."""
     (version,) = connection.execute("PRAGMA user_version").fetchone()
-    if version > VERSION:
+    if version and version not in _MIGRATIONS:
         raise InputError(
             f"{path}: has format {version}, from a later release, and is left as it is. "
             "Upgrade softsensor, or use another state_dir."
@@ -77,5 +119,6 @@ def format_of(connection: sqlite3.Connection, path: Path) -> int:
 
 
 def migrate(connection: sqlite3.Connection, found: int) -> None:
-    for version, script in enumerate(_MIGRATIONS[found:], start=found + 1):
-        connection.executescript(f"BEGIN; {script}; PRAGMA user_version = {version}; COMMIT")
+    for version, script in _MIGRATIONS.items():
+        if version > found:
+            connection.executescript(f"BEGIN; {script}; PRAGMA user_version = {version}; COMMIT")

@@ -4,12 +4,13 @@ import json
 import math
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from softsensor.errors import InputError
 from softsensor.journal.layout import FILE_NAME, format_of
+from softsensor.journal.marks import Kind, Mark
 from softsensor.samples import Estimate, LabCheck, Quality, Sample
 
 
@@ -51,6 +52,22 @@ class JournalReader:
             [unit],
         )
         return [Segment(*row) for row in rows]
+
+    def document(self, segment: Segment) -> dict[str, Any]:
+        """The tables of the config that it ran with. Empty if they are damaged."""
+        with suppress(ValueError, TypeError):
+            return dict(json.loads(self._query("SELECT config FROM segments WHERE id = ?", [segment.id]).fetchone()[0]))
+        return {}
+
+    def has_table(self, name: str) -> bool:
+        """A journal of format 1 that no later daemon has written to lacks some."""
+        return bool(self._query("SELECT 1 FROM sqlite_master WHERE name = ?", [name]).fetchone())
+
+    def marks(self, unit: str, start: float = -math.inf, end: float = math.inf) -> list[Mark]:
+        sql = """SELECT DISTINCT time, kind, text FROM segments JOIN marks ON segment = id
+                 WHERE unit = ? AND time BETWEEN ? AND ? ORDER BY time, kind"""
+        rows = self._query(sql, [unit, start, end]).fetchall() if self.has_table("marks") else []
+        return [Mark(time, Kind(kind), text) for time, kind, text in rows]
 
     def checkpoint(self, segment: Segment, *, first: bool) -> Checkpoint:
         """The segment's first checkpoint, or its latest."""

@@ -1,7 +1,7 @@
 """One unit's part of the journal."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from importlib.metadata import version
 
@@ -9,6 +9,7 @@ from softsensor.config.schema import Config
 from softsensor.engine.compiled import fingerprint
 from softsensor.engine.timeline import Timeline
 from softsensor.journal.layout import Cause
+from softsensor.journal.marks import Mark
 from softsensor.journal.reader import Segment
 from softsensor.journal.store import Store
 from softsensor.samples import Estimate, Sample
@@ -16,6 +17,7 @@ from softsensor.samples import Estimate, Sample
 _TICKS_PER_CHECKPOINT = 120
 _CHECKPOINT_BYTES_PER_TICK = 2000  # larger checkpoints are taken less often, to spare the disk
 _SEGMENTS_PER_RETENTION = 10
+_ROUTINE = (Cause.RESTART, Cause.ROTATION, Cause.JOURNAL_RECOVERED, Cause.INTERNAL_ERROR)  # not worth keeping if empty
 
 _to_json = json.JSONEncoder(separators=(",", ":"), default=str).encode
 
@@ -30,12 +32,19 @@ class Recorder:
         self.store, self._config = store, config
         self._segment = self._samples = 0
         self._rotate_at = self._checkpoint_at = 0.0
+        self._failures = -1  # the store's, as the segment began
+
+    @property
+    def is_recording(self) -> bool:
+        """Whether the segment has all that it was told."""
+        return self._failures == self.store.failures
 
     def begin(self, timeline: Timeline, cause: Cause) -> None:
         """Start a segment from the engine as it is now, and delete what has outlived the retention."""
         if not self.store.is_open:
             return
         config, write = self._config, self.store.write
+        self._failures = self.store.failures
         self._prune()
         self._segment = write(
             "INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)",
@@ -47,18 +56,25 @@ class Recorder:
 
     def sample(self, sample: Sample) -> None:
         self._samples += 1
-        self.store.write("INSERT INTO samples VALUES (?, ?, ?, ?, ?, ?, ?)", (self._segment, self._samples, *sample))
+        self._write("INSERT INTO samples VALUES (?, ?, ?, ?, ?, ?, ?)", (self._segment, self._samples, *sample))
 
     def estimate(self, estimate: Estimate) -> None:
         time, values, sd, quality, reasons, lab = estimate
         known = {name: value if value == value else None for name, value in values.items()}
         row = self._segment, time, int(quality), _to_json(known), _to_json(sd), _to_json(reasons)
-        self.store.write("INSERT INTO estimates VALUES (?, ?, ?, ?, ?, ?)", row)
+        self._write("INSERT INTO estimates VALUES (?, ?, ?, ?, ?, ?)", row)
         for check in lab:
-            self.store.write("REPLACE INTO lab_checks VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (self._segment, *check))
+            self._write("REPLACE INTO lab_checks VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (self._segment, *check))
+
+    def mark(self, mark: Mark) -> None:
+        self._write("REPLACE INTO marks VALUES (?, ?, ?, ?)", (self._segment, *mark))
+
+    def has_segment_since(self, time: float) -> bool:
+        segments = self.store.read(lambda journal: journal.segments(self._config.name))
+        return any(segment.began_at >= time for segment in segments or ())
 
     def checkpoint(self, timeline: Timeline, *, first: bool = False) -> None:
-        if self.store.is_open:
+        if self.is_recording:
             state = timeline.engine.checkpoint()
             row = self._segment, first, timeline.clock, self._samples, state
             self.store.write("REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?)", row)
@@ -66,13 +82,17 @@ class Recorder:
             self._checkpoint_at = timeline.clock + ticks * self._config.period
 
     def needs_upkeep(self, timeline: Timeline) -> bool:
-        return self.store.is_open and timeline.clock >= min(self._rotate_at, self._checkpoint_at)
+        return self.is_recording and timeline.clock >= min(self._rotate_at, self._checkpoint_at)
 
     def upkeep(self, timeline: Timeline) -> None:
-        if timeline.clock >= self._rotate_at:
+        if self.is_recording and timeline.clock >= self._rotate_at:
             self.begin(timeline, Cause.ROTATION)
         else:
             self.checkpoint(timeline)
+
+    def _write(self, sql: str, row: Sequence[object]) -> None:
+        if self.is_recording:
+            self.store.write(sql, row)
 
     def _document(self) -> str:
         """It names where each secret is kept, and never holds one."""
@@ -91,7 +111,7 @@ def _expired(segments: list[Segment], retention: float) -> Iterator[Segment]:
     """Age is counted in running time, so that a wrong clock cannot wipe the journal."""
     newer = 0.0
     for segment in reversed(segments):
-        if newer >= retention or (segment.last_tick is None and not segment.samples):
+        if newer >= retention or (segment.last_tick is None and not segment.samples and segment.cause in _ROUTINE):
             yield segment
         if segment.last_tick is not None:
             newer += max(segment.last_tick - segment.began_at, 0.0)

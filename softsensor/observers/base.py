@@ -115,6 +115,17 @@ class Observer(ABC):
         first.mean[mine] = belief.mean[theirs]
         return self.start(first.mean, frame)
 
+    def carried(self, state: State, other: "Observer", frame: Frame) -> State | None:
+        """The state of an earlier config's observer as this one's, with nothing lost. None if it cannot be."""
+        return state if self._meaning() == other._meaning() else None
+
+    def _meaning(self) -> tuple[object, ...]:
+        """Observers that agree in this read a state in the same way."""
+        fields = [(field.name, field.unit, field.size) for field in self.model.fields]
+        sensors = [self.model.sensors[i] for i in self.corrects_with]
+        used = [(sensor.quantity, sensor.position, sensor.unit) for sensor in sensors]
+        return type(self), self.layout.size, fields, used, self.model.reactions
+
     @property
     def corrects_with(self) -> list[int]:
         """The online measurements that move the estimate. The others are only checked against it."""

@@ -8,13 +8,16 @@ from pathlib import Path
 from softsensor.config.schema import Config
 from softsensor.engine.audit import unused_settings
 from softsensor.engine.checkpoint import UnusableCheckpoint
+from softsensor.engine.compiled import compiled, fingerprint
 from softsensor.engine.diagnosis.wording import Diagnosis
+from softsensor.engine.edits.carry import carry
+from softsensor.engine.edits.terms import Terms
 from softsensor.engine.engine import Engine
 from softsensor.engine.timeline import Timeline, longest_gap
 from softsensor.errors import InputError, suggest
-from softsensor.journal.layout import AFRESH, FILE_NAME, Cause
+from softsensor.journal.layout import AFRESH, FILE_NAME, WITH_THE_RUN, Cause
 from softsensor.journal.reader import JournalReader, Segment, read_journal
-from softsensor.journal.recovery import relive, restore
+from softsensor.journal.recovery import config_of, relive, restore, samples_for
 from softsensor.replay.run import Look, Outcome, Progress, gather, shown_to
 from softsensor.samples import Estimate, LabCheck, Sample, iso_time
 from softsensor.targets import check_target
@@ -54,7 +57,7 @@ def journal_samples(config: Config, state_dir: Path) -> Iterator[Sample]:
             if not -config.period <= gap <= longest_gap(config):
                 first = i
         for segment in segments[first:]:
-            yield from (sample for sample in journal.samples(segment) if sample.signal in config.signals)
+            yield from samples_for(config, journal, segment)
 
 
 def _segments(config: Config, journal: JournalReader, state_dir: Path) -> list[Segment]:
@@ -69,15 +72,19 @@ class _Replay:
         self._config, self._journal = config, journal
         self.rejected = {name: Counter[str]() for name in config.signals}
         self._timeline: Timeline | None = None
+        self._has_its_states = True
         self._events: list[str] = []
         self._equal = self._different = 0
         self._recomputed: dict[str, int] = {}  # by why the daemon's own checkpoint was no use
 
     def estimates(self, segments: list[Segment]) -> Iterator[Estimate]:
+        """As published, each segment with its own config; unless the daemon never ran with this one."""
+        has_run = fingerprint(self._config) in {segment.fingerprint for segment in segments}
         for segment in segments:
             self._note_beginning(segment)
+            config = config_of(self._journal, segment, self._config) if has_run else None
             try:
-                timeline, _ = restore(self._config, self._journal, segment, first=True)
+                timeline, _ = restore(config or self._config, self._journal, segment, first=True)
             except UnusableCheckpoint as why:
                 yield from self._unpublished(self._carried_into(segment), segment, str(why))
             else:
@@ -88,10 +95,9 @@ class _Replay:
         return self._timeline.engine.diagnosis if self._timeline else None
 
     @property
-    def engine(self) -> Engine:
-        """The one that made the latest estimate."""
-        assert self._timeline is not None
-        return self._timeline.engine
+    def engine(self) -> Engine | None:
+        """The one that made the latest estimate, if it has the states of the config."""
+        return self._timeline.engine if self._timeline and self._has_its_states else None
 
     def notes(self) -> list[str]:
         notes = self._events.copy()
@@ -108,7 +114,7 @@ class _Replay:
 
     def _published(self, timeline: Timeline, segment: Segment) -> Iterator[Estimate]:
         """Leaves out the ticks that the daemon only stepped through, such as those while it was down."""
-        recorded = self._journal.estimates(segment)
+        recorded, in_terms = self._journal.estimates(segment), Terms(timeline.engine.config, self._config)
         expected = next(recorded, None)
         unreported: tuple[LabCheck, ...] = ()
         for estimate in relive(timeline, self._journal, segment):
@@ -116,7 +122,7 @@ class _Replay:
             if expected and estimate.time >= expected.time:
                 same = _comparable(estimate) == _comparable(expected)
                 self._equal, self._different = self._equal + same, self._different + (not same)
-                yield estimate._replace(lab=unreported)
+                yield in_terms(estimate._replace(lab=unreported))
                 expected, unreported = next(recorded, None), ()
 
     def _unpublished(self, timeline: Timeline, segment: Segment, why: str) -> Iterator[Estimate]:
@@ -132,27 +138,41 @@ class _Replay:
             timeline.set_back(segment.began_at)
         elif timeline and segment.began_at < timeline.clock - self._config.period:
             timeline = None
-        if timeline and segment.began_at - timeline.clock <= longest_gap(self._config):
-            return timeline
-        return self._switch_to(Timeline.start(self._config, segment.began_at))
+        if timeline and segment.cause != Cause.ASKED and segment.began_at - timeline.clock <= longest_gap(self._config):
+            return (
+                timeline
+                if timeline.engine.config is self._config
+                else self._switch_to(carry(timeline, self._config)[0])
+            )
+        # Retention may have deleted the run's beginning.
+        return self._switch_to(
+            Timeline.start(self._config, segment.began_at, mid_run=segment.cause not in WITH_THE_RUN)
+        )
 
     def _switch_to(self, timeline: Timeline) -> Timeline:
         self._count_rejected()
-        self._timeline = timeline
+        self._timeline, self._has_its_states = timeline, _states(self._config) <= _states(timeline.engine.config)
         return timeline
 
     def _count_rejected(self) -> None:
         for name, health in self._timeline.health().items() if self._timeline else ():
-            self.rejected[name] += health.rejected
+            if name in self.rejected:
+                self.rejected[name] += health.rejected
 
     def _note_beginning(self, segment: Segment) -> None:
         when = iso_time(int(segment.began_at))
         if segment.cause in AFRESH:
             self._events.append(f"At {when} the daemon started afresh, since {AFRESH[segment.cause]}.")
+        elif segment.cause == Cause.EDITED:
+            self._events.append(f"At {when} the daemon's config was edited.")
         elif segment.cause == Cause.JOURNAL_RECOVERED:
             self._events.append(f"Before {when} the journal could not be written for a while.")
         elif segment.cause == Cause.CLOCK_SET_BACK:
             self._events.append(f"The clock was set back to {when}, so some times come twice.")
+
+
+def _states(config: Config) -> set[tuple[str, str, int]]:
+    return {(field.name, field.unit, field.size) for field in compiled(config).model.fields}
 
 
 def _comparable(estimate: Estimate) -> tuple[object, ...]:

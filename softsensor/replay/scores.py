@@ -92,7 +92,8 @@ class Tally:
 
     def _settle(self, before: float) -> None:
         for key in sorted(key for key in self._recent if key[0] < before):
-            check = self._recent.pop(key)
+            if (check := self._recent.pop(key)).verdict == "withdrawn":
+                continue
             if check.signal in self._held and (
                 check.verdict == "scored" or not self.in_hindsight
             ):  # a first result has nothing to hold

@@ -4,16 +4,14 @@ import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
-from softsensor.charts.outline import outline
 from softsensor.config.schema import Config
 from softsensor.engine.audit import unused_settings
-from softsensor.engine.compiled import compiled
+from softsensor.engine.compiled import Compiled, compiled
 from softsensor.errors import InputError
 from softsensor.journal.layout import Cause
-from softsensor.journal.recorder import Recorder
 from softsensor.journal.store import Store
 from softsensor.samples import Estimate
 from softsensor.service.timings import Timings
@@ -26,31 +24,56 @@ _REMEMBERED_IN_ALL, _REMEMBERED_AT_LEAST = 50_000, 100  # samples; a broker rese
 
 
 class Fleet:
-    """Is made, and works, in one thread. Other threads may read snapshots and the status of journals."""
+    """Works in one thread. Other threads may read snapshots and the status of journals."""
 
-    def __init__(self, configs: Sequence[Config], timings: Timings) -> None:
-        """Raises InputError."""
+    def __init__(self, timings: Timings) -> None:
+        self.units: dict[str, Unit] = {}
         self.stores: dict[Path, Store] = {}
+        """It is replaced, never changed, so that any thread may walk it."""
         self.next_close = -math.inf
         self.last_progress: float | None = None
-        """By the monotonic clock, and None until resumed. One round may take minutes after a long outage."""
+        """By the monotonic clock. One round may take minutes after a long outage."""
         self._timings, self._last_round = timings, -math.inf
         self._awaiting_upkeep: dict[str, Unit] = {}
         self.examining: dict[str, Unit] = {}
-        self._compiled = {config.name: compiled(config) for config in configs}  # held, so that each is built once
-        self.outlines = {config.name: outline(config, self._compiled[config.name].model) for config in configs}
-        _log_unused_settings(configs)
-        self._folders = {config.name: config.state_dir.resolve() for config in configs if config.state_dir}
-        sharing = Counter(self._folders.values())
-        self.units = {config.name: Unit(config, self._recorder(config, sharing)) for config in configs}
+        self._prepared: list[Compiled] = []  # held, so that each is built once
+        self._failures: dict[Path, int] = {}  # of each store, when its units last caught up
 
-    def store_of(self, unit: str) -> Store | None:
-        return self.stores[self._folders[unit]] if unit in self._folders else None
+    def prepare(self, config: Config) -> None:
+        """All that can fail: build its model, and take hold of its journal. Raises InputError."""
+        self._prepared.append(compiled(config))
+        if config.state_dir and (folder := config.state_dir.resolve()) not in self.stores:
+            try:
+                self.stores = self.stores | {folder: Store(folder)}
+            except InputError as error:
+                raise config.error("state_dir", str(error)) from None
 
-    def resume(self) -> None:
-        for unit in self.units.values():
-            unit.resume(max(_REMEMBERED_IN_ALL // len(self.units), _REMEMBERED_AT_LEAST))
+    def put(self, config: Config, running: Collection[str], cause: Cause | None = None) -> Unit:
+        """Start a unit that is prepared, or edit it. `running` has the names of all, and `cause` starts it afresh."""
+        unit = Unit(config, self.stores[config.state_dir.resolve()] if config.state_dir else None)
+        if earlier := self._take_out(config.name):
+            unit.succeed(earlier)
+        else:
+            unit.resume(max(_REMEMBERED_IN_ALL // len(running), _REMEMBERED_AT_LEAST), running, cause)
+        self.units[config.name], self.next_close = unit, -math.inf
+        self.last_progress = time.monotonic()
+        return unit
+
+    def remove(self, name: str) -> None:
+        if unit := self._take_out(name):
+            unit.upkeep()
+
+    def settle(self, changed: Iterable[Config]) -> None:
+        """After units have come and gone: commit, and let go of what none of them needs."""
+        _log_unused_settings(changed)
         self._commit()
+        sharing = Counter(unit.store for unit in self.units.values())
+        for store in self.stores.values():
+            if sharing[store]:
+                store.share_among(sharing[store])
+            else:
+                store.close()
+        self.stores, self._prepared = {folder: one for folder, one in self.stores.items() if sharing[one]}, []
 
     def work(self, arrivals: Mapping[str, Sequence[Arrival]], now: float) -> list[tuple[str, Estimate]]:
         """One round. When it returns, the readings and the estimates are on disk, unless a journal has failed."""
@@ -58,24 +81,25 @@ class Fleet:
         set_back, self._last_round = now < self._last_round, now
         estimates = []
         for name in self.units if clock_is_due else arrivals:
-            unit = self.units[name]
-            if name in arrivals or now > unit.next_close or set_back:
+            if (unit := self.units.get(name)) and (name in arrivals or now > unit.next_close or set_back):
                 estimates += [(name, estimate) for estimate in self._step(unit, arrivals.get(name, ()), now)]
         if clock_is_due:
-            self.next_close = min(unit.next_close for unit in self.units.values())
+            self.next_close = min((unit.next_close for unit in self.units.values()), default=math.inf)
         self._commit()
         return estimates
 
     @property
     def needs_upkeep(self) -> bool:
-        return bool(self._awaiting_upkeep) or not all(store.is_open for store in self.stores.values())
+        failed = (store.failures != self._failures.get(folder, 0) for folder, store in self.stores.items())
+        return bool(self._awaiting_upkeep) or any(failed)
 
     def upkeep(self) -> None:
         """Checkpoints, retention and mending, a little at a time."""
         for folder, store in self.stores.items():
-            if store.reopen():
-                for name in (name for name, own in self._folders.items() if own == folder):
-                    self.units[name].begin_segment(Cause.JOURNAL_RECOVERED)
+            if store.failures != self._failures.get(folder, 0) and (store.is_open or store.reopen()):
+                self._failures[folder] = store.failures
+                for unit in (unit for unit in self.units.values() if unit.store is store):
+                    unit.catch_up_journal()
         deadline = time.monotonic() + _UPKEEP_PER_TURN
         while self._awaiting_upkeep and time.monotonic() < deadline:
             self._awaiting_upkeep.pop(next(iter(self._awaiting_upkeep))).upkeep()
@@ -95,7 +119,13 @@ class Fleet:
         for unit in self.units.values():
             unit.upkeep()
         self._commit()
-        self._release()
+        for store in self.stores.values():
+            store.close()
+
+    def _take_out(self, name: str) -> Unit | None:
+        self._awaiting_upkeep.pop(name, None)
+        self.examining.pop(name, None)
+        return self.units.pop(name, None)
 
     def _step(self, unit: Unit, arrivals: Sequence[Arrival], now: float) -> list[Estimate]:
         began = time.perf_counter()
@@ -108,28 +138,13 @@ class Fleet:
         self.last_progress = time.monotonic()
         return estimates
 
-    def _recorder(self, config: Config, sharing: Counter[Path]) -> Recorder | None:
-        if (folder := self._folders.get(config.name)) is None:
-            return None
-        if folder not in self.stores:
-            try:
-                self.stores[folder] = Store(folder, sharing[folder])
-            except InputError as error:
-                self._release()
-                raise config.error("state_dir", str(error)) from None
-        return Recorder(self.stores[folder], config)
-
     def _commit(self) -> None:
         for store in self.stores.values():
             store.commit()
         self.last_progress = time.monotonic()
 
-    def _release(self) -> None:
-        for store in self.stores.values():
-            store.close()
 
-
-def _log_unused_settings(configs: Sequence[Config]) -> None:
+def _log_unused_settings(configs: Iterable[Config]) -> None:
     """Once for all the units that share one."""
     units = dict[str, list[str]]()
     for config in configs:

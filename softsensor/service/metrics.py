@@ -20,6 +20,7 @@ PREFIX = "softsensor_"
 
 MEANINGS = {
     "build_info": "Always 1. Its label is the release.",
+    "config_in_force": "1 while a config file is what runs; 0 if it was refused, or has changed since.",
     "period_seconds": "Time between a unit's estimates.",
     "estimate": "The latest estimate. Absent while it cannot be given.",
     "estimate_sd": "Standard deviation of the latest estimate, where it has one.",
@@ -66,13 +67,14 @@ class Scrape:
     journals: list[JournalStatus]
     timings: Timings
     started_at: float
+    files: dict[str, bool]  # whether each is what runs
 
     @classmethod
     def of(cls, daemon: Daemon) -> "Scrape":
         units = [(daemon.snapshot(name), daemon.is_connected(name)) for name in daemon.configs]
-        return cls(
-            units, daemon.overflowed.copy(), daemon.connections(), daemon.journals(), daemon.timings, daemon.started_at
-        )
+        files = {config.source: True for config in daemon.configs.values()} | dict.fromkeys(daemon.remarks, False)
+        overflowed, connections = daemon.overflowed.copy(), daemon.connections()
+        return cls(units, overflowed, connections, daemon.journals(), daemon.timings, daemon.started_at, files)
 
     def render(self) -> bytes:
         registry = CollectorRegistry()
@@ -93,6 +95,7 @@ class Scrape:
 
     def _points(self) -> Iterator[_Point]:
         yield "build_info", {"version": release()}, 1
+        yield from (("config_in_force", {"file": file}, in_force) for file, in_force in self.files.items())
         for snapshot, connected in self.units:
             unit = {"unit": snapshot.config.name}
             yield "unit_connected", unit, connected

@@ -1,38 +1,50 @@
 """The whole service: a daemon, its HTTP server and its word to systemd."""
 
+import asyncio
 import gc
 import logging
 import sys
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 
-from softsensor.config.schema import Config
 from softsensor.service import systemd
 from softsensor.service.daemon import Daemon
+from softsensor.service.reloading import Reloader
+from softsensor.service.roster import Roster
+from softsensor.service.stopping import Hangups
 from softsensor.service.web import listening
 
 log = logging.getLogger(__name__)
 
 
 @asynccontextmanager
-async def serving(daemon: Daemon) -> AsyncIterator[list[str]]:
-    """Yields the URLs. HTTP starts before the units resume, so that a probe can tell slow from dead."""
-    async with daemon.opened(), listening(daemon) as urls, daemon.running():
-        yield urls
+async def serving(daemon: Daemon, prepare: Callable[[], Awaitable[None]] | None = None) -> AsyncIterator[list[str]]:
+    """Yields the URLs. HTTP starts before any model is built, so that a probe can tell slow from dead."""
+    async with listening(daemon) as urls, daemon.opened():
+        if prepare:
+            await prepare()
+        async with daemon.running():
+            yield urls
 
 
-async def serve(configs: Sequence[Config]) -> None:
+async def serve(roster: Roster, hangups: Hangups, *, afresh: bool = False) -> None:
     """Until cancelled."""
     _allow_many_files()
-    daemon = Daemon(configs)
-    async with serving(daemon) as urls:
+    reloader = Reloader(roster)
+    daemon = reloader.daemon
+    daemon.afresh = afresh
+    async with serving(daemon, reloader.open) as urls:
         gc.freeze()  # or each full collection would walk all the models and configs, and delay a tick
         log.info("Estimating for %s. Serving %s", _listed(list(daemon.configs)), " and ".join(urls))
+        reloads = asyncio.create_task(reloader.run(hangups.event()))
+        reloads.add_done_callback(daemon.part_ended)
         with systemd.reporting(daemon):
             try:
                 await daemon.wait()
             finally:
                 log.info("Stopping.")
+                reloads.cancel()
+                await asyncio.wait([reloads])
 
 
 def _listed(names: list[str]) -> str:

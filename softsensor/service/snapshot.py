@@ -11,6 +11,7 @@ from softsensor.config.schema import Config
 from softsensor.engine.diagnosis.wording import Diagnosis
 from softsensor.engine.engine import SignalHealth
 from softsensor.engine.workings import Workings
+from softsensor.journal.marks import Mark
 from softsensor.numerics.kernel import Array
 from softsensor.samples import Estimate, LabCheck
 
@@ -39,6 +40,7 @@ class Snapshot:
     workings: Mapping[float, Workings] = field(default_factory=dict)  # of the last round's estimates, by time
     lab: Mapping[str, LabRecord] = field(default_factory=dict)
     diagnosis: Diagnosis | None = None
+    marks: tuple[Mark, ...] = ()  # the latest since the daemon started
     samples: int = 0
     missed_ticks: int = 0
     dropped: Counter[tuple[str, str]] = field(default_factory=Counter)  # before the engine, by signal and reason
@@ -54,6 +56,8 @@ def with_check(records: Mapping[str, LabRecord], check: LabCheck, config: Config
     if check.verdict == "unused":
         return records
     signal, before = config.signals[check.signal], records.get(check.signal)
+    if check.verdict == "withdrawn":
+        return {name: one for name, one in records.items() if one.check[:2] != check[:2]}
     if before and check.sampled_at < before.check.sampled_at:
         return records
     scores = before.scores if before else ()

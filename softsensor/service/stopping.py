@@ -1,4 +1,4 @@
-"""Running until asked to stop."""
+"""Running until asked to stop, and hearing requests to reload."""
 
 import asyncio
 import signal
@@ -6,6 +6,27 @@ from collections.abc import Coroutine
 from contextlib import suppress
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+
+
+class Hangups:
+    """From when it is made, SIGHUP is a request that waits to be heard. Windows has no such signal."""
+
+    def __init__(self) -> None:
+        self._event = asyncio.Event()
+        self._loop: asyncio.AbstractEventLoop | None = None
+        if hasattr(signal, "SIGHUP"):
+            signal.signal(signal.SIGHUP, self._note)
+
+    def event(self) -> asyncio.Event:
+        """Each one sets it, on the running loop."""
+        self._loop = asyncio.get_running_loop()
+        return self._event
+
+    def _note(self, *_: object) -> None:
+        if self._loop is None:
+            self._event.set()
+        elif not self._loop.is_closed():
+            self._loop.call_soon_threadsafe(self._event.set)
 
 
 def run_until_stopped(work: Coroutine[None, None, None]) -> None:

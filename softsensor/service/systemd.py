@@ -1,8 +1,9 @@
-"""Tells systemd that the daemon is ready, alive and stopping. Without NOTIFY_SOCKET it does nothing."""
+"""Tells systemd that the daemon is ready, alive, reloading and stopping. Without NOTIFY_SOCKET it does nothing."""
 
 import asyncio
 import os
 import socket
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -20,6 +21,15 @@ def reporting(daemon: Daemon) -> Iterator[None]:
     finally:
         watchdog.cancel()
         _notify("STOPPING=1")
+
+
+@contextmanager
+def reloading() -> Iterator[None]:
+    _notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+    try:
+        yield
+    finally:
+        _notify("READY=1")
 
 
 async def _feed_watchdog(daemon: Daemon) -> None:

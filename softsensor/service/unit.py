@@ -2,21 +2,28 @@
 
 import logging
 import math
-import sqlite3
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+from softsensor.charts.outline import outline
 from softsensor.config.schema import Config
+from softsensor.config.signals import Signal
 from softsensor.connectors.base import Progress, Reading
-from softsensor.engine.compiled import fingerprint
+from softsensor.engine.compiled import compiled
 from softsensor.engine.timeline import Timeline, longest_gap
 from softsensor.engine.workings import Workings, workings
-from softsensor.journal.layout import AFRESH, Cause
+from softsensor.journal.layout import AFRESH, WITH_THE_RUN, Cause
+from softsensor.journal.marks import Kind
 from softsensor.journal.reader import JournalReader
 from softsensor.journal.recorder import Recorder
-from softsensor.journal.recovery import last_samples, resume
+from softsensor.journal.recovery import last_samples
+from softsensor.journal.store import Store
 from softsensor.samples import Estimate, LabCheck, Quality, Sample
+from softsensor.service.diary import Diary
+from softsensor.service.resumption import Resumption, after_edit, from_journal
 from softsensor.service.snapshot import LabRecord, Snapshot, with_check
 from softsensor.service.stamps import StampWatch
 
@@ -32,14 +39,18 @@ class Arrival(NamedTuple):
 
 
 class Unit:
-    """All but `snapshot` is for one thread."""
+    """All but `snapshot` and `outline` is for one thread."""
 
-    def __init__(self, config: Config, recorder: Recorder | None) -> None:
-        self.config, self.snapshot, self._recorder = config, Snapshot(config), recorder
+    def __init__(self, config: Config, store: Store | None) -> None:
+        self.config, self.snapshot, self.store = config, Snapshot(config), store
+        self._compiled = compiled(config)  # held, so that it is built once
+        self.outline = outline(config, self._compiled.model)
+        self._diary = Diary(config.name, Recorder(store, config) if store else None)
         self._live, self._longest_gap = config.clock == "wall", longest_gap(config)
         self._leeway = max(config.period, _LEAST_LEEWAY)
         """How late a tick may still be published, and how far back the clock may step and be waited for."""
         self._timeline: Timeline | None = None
+        self._labs = {name for name, signal in config.signals.items() if signal.lab}
         self._stamps = StampWatch(config)
         self._first_cause = Cause.FIRST_START
         self._started_at = math.inf
@@ -60,18 +71,40 @@ class Unit:
         # It must see the first round, or it would take its first tick for one that fell while the daemon was down.
         return self._timeline.next_close if self._timeline and self._started_at < math.inf else -math.inf
 
-    def resume(self, remembered: int) -> None:
-        """Go on from the journal. Its last `remembered` samples are dropped if their source sends them again."""
-        if not self._recorder:
-            return
-        store = self._recorder.store
-        if store.is_open:
-            with store.reading() as journal:
-                self._resume_from(journal, remembered)
-        if self._timeline:
-            self.begin_segment(Cause.RESTART)
-        elif store.was_damaged:
-            self._first_cause = Cause.DAMAGED_JOURNAL
+    def resume(self, remembered: int, running: Collection[str], cause: Cause | None) -> None:
+        """Go on from the journal. Its last `remembered` samples are dropped if their source sends them again.
+
+        `running` has the names of all units. With a `cause` it starts afresh, unless that is only a suspicion.
+        """
+        config, store = self.config, self.store
+        found = Resumption(None, Cause.FIRST_START)
+        if store and cause != Cause.ASKED:
+            found = store.read(partial(from_journal, config, running)) or Resumption(None, Cause.UNREADABLE_JOURNAL)
+        if found.cause == Cause.FIRST_START:
+            found = Resumption(None, cause or (store and store.loss) or Cause.FIRST_START)
+        self._go_on(found)
+        if store and (timeline := self._timeline):
+            store.read(partial(self._recall, remembered, timeline.clock))
+            self._diary.mark(timeline.clock, Kind.RESTART, "Restarted.")
+            log.info("%s: resumes from the journal.", config.name)
+
+    def succeed(self, earlier: "Unit") -> None:
+        """Go on from the same unit under the config before an edit."""
+        config, before, recorder = self.config, earlier.snapshot, earlier._diary.recorder
+        self._started_at, self._samples, self._missed = earlier._started_at, earlier._samples, earlier._missed
+        self._dropped, self._fresh_starts = earlier._dropped, earlier._fresh_starts
+        self._journalled, self._diary.marks = earlier._journalled, earlier._diary.marks
+        kept = {name for name, one in config.signals.items() if _reads_alike(earlier.config.signals.get(name), one)}
+        self._lab = {name: record for name, record in earlier._lab.items() if name in kept}
+        self._unreported = tuple(check for check in earlier._unreported if check.signal in kept)
+        if earlier._timeline:
+            journal = earlier.store if recorder and recorder.is_recording else None
+            self._go_on(after_edit(earlier._timeline, earlier.config, config, journal))
+        else:
+            self._first_cause = earlier._first_cause
+        shown = before.estimate if earlier.config.estimate_units.items() <= config.estimate_units.items() else None
+        self.snapshot = replace(self.snapshot, estimate=shown, published_at=before.published_at)
+        self._take_snapshot(before.published_at or 0.0)
 
     def progress(self, now: float) -> Progress | None:
         """After `resume`. None if the unit starts afresh."""
@@ -84,27 +117,29 @@ class Unit:
 
     def work(self, arrivals: Sequence[Arrival], now: float) -> list[Estimate]:
         """Take the readings in, close the ticks that are due, and return the estimates to publish."""
-        self._started_at = min(now, self._started_at)
+        is_back, self._started_at = self._started_at == math.inf, min(now, self._started_at)
         try:
+            if is_back:
+                self._come_back(now)
             for arrival in arrivals:
                 self._take(arrival, now)
             if self._live:
                 self._issue(self._timeline_at(now).advance(now), now)
-            self._log_diagnosis()
-            if self._outbox or any(self.config.signals[reading.signal].lab for reading, _ in arrivals):
+            if self._outbox or any(reading.signal in self._labs for reading, _ in arrivals):
                 self._take_snapshot(now)
         except Exception:  # whatever it is, the other units must go on
             self._give_up(now)
         estimates, self._outbox, self._workings = self._outbox, [], {}
         return estimates
 
-    def begin_segment(self, cause: Cause) -> None:
-        if self._recorder and self._timeline:
-            self._recorder.begin(self._timeline, cause)
+    def catch_up_journal(self) -> None:
+        """It can be written again."""
+        if self._timeline:
+            self._diary.recover(self._timeline)
 
     @property
     def needs_upkeep(self) -> bool:
-        return bool(self._recorder and self._timeline and self._recorder.needs_upkeep(self._timeline))
+        return bool(self._diary.recorder and self._timeline and self._diary.recorder.needs_upkeep(self._timeline))
 
     @property
     def is_examining(self) -> bool:
@@ -120,38 +155,38 @@ class Unit:
 
     def upkeep(self) -> None:
         """Write a checkpoint, or begin a segment if it is time to."""
-        if self._recorder and (timeline := self._timeline):
+        if self._diary.recorder and (timeline := self._timeline):
             try:
-                self._recorder.upkeep(timeline)
+                self._diary.recorder.upkeep(timeline)
             except Exception:
                 self._give_up(timeline.clock)
 
-    def _resume_from(self, journal: JournalReader, remembered: int) -> None:
+    def _go_on(self, resumption: Resumption) -> None:
+        self._timeline, self._first_cause, edit = resumption
+        if timeline := self._timeline:
+            self._diary.begin(timeline, resumption.cause)
+            if edit:
+                self._diary.mark(timeline.clock, Kind.EDIT, edit)
+                log.info("%s: %s", self.config.name, edit)
+
+    def _recall(self, remembered: int, now: float, journal: JournalReader) -> None:
         config = self.config
-        if not (segments := journal.segments(config.name)):
-            return
-        if segments[-1].fingerprint != fingerprint(config):
-            self._first_cause = Cause.CHANGED_MODEL
-            return
-        try:
-            self._timeline = resume(config, journal, segments[-1])
-        except sqlite3.Error:  # the store deals with it
-            raise
-        except Exception as error:  # whatever it is, it must not keep the daemon from ever starting
-            log.warning("%s: cannot resume: %s.", config.name, error)
-            self._first_cause = Cause.DAMAGED_JOURNAL
-            return
-        self._journalled = {
-            (s.signal, s.sampled_at): _statement(s.value, s.quality)
-            for s in last_samples(journal, segments, remembered)
-        }
-        for check in journal.lab_checks(config.name, self._timeline.clock - config.window):
+        latest = last_samples(journal, journal.segments(config.name), remembered)
+        self._journalled = {(one.signal, one.sampled_at): _statement(one.value, one.quality) for one in latest}
+        for check in journal.lab_checks(config.name, now - config.window):
             if check.signal in config.signals:
                 self._lab = with_check(self._lab, check, config)
-        log.info("%s: resumes from the journal.", config.name)
+
+    def _come_back(self, now: float) -> None:
+        if (timeline := self._timeline) and self._live and now - timeline.clock > self.config.coast:
+            timeline.engine.come_back(now + timeline.shift)
+            if self._diary.recorder:  # the segment has nothing else yet
+                self._diary.recorder.checkpoint(timeline, first=True)
 
     def _take(self, arrival: Arrival, now: float) -> None:
         _, name, value, quality, sampled_at, _ = arrival.reading
+        if name not in self.config.signals:  # a reload has just removed it
+            return
         if sampled_at is not None and (name, sampled_at) in self._journalled:
             if self._journalled[name, sampled_at] == _statement(value, quality):
                 self._dropped[name, "duplicate"] += 1
@@ -169,8 +204,8 @@ class Unit:
         sample = Sample(name, value + 0.0, int(quality), sampled_at, received_at)  # SQLite keeps no −0.0
         self._issue(timeline.feed([sample]), now)
         self._samples += 1
-        if self._recorder:
-            self._recorder.sample(sample)
+        if self._diary.recorder:
+            self._diary.recorder.sample(sample)
 
     def _arrival_in_data(self, reading: Reading) -> float | None:
         """None for a reading without a time, until another has started the clock."""
@@ -184,31 +219,36 @@ class Unit:
     def _timeline_at(self, now: float) -> Timeline:
         """The engine, once any jump of the clock to `now` is dealt with."""
         if (timeline := self._timeline) is None:
-            return self._start(now, self._first_cause)
+            return self._start(now, self._first_cause, mid_run=self._first_cause not in WITH_THE_RUN)
         jump = now - timeline.clock
         if (jump if self._live else abs(jump)) > self._longest_gap:
-            return self._start(now, Cause.LONG_GAP)
+            new_log = jump < 0 and bool(timeline.engine.states())  # and not the way back from one stray time
+            return self._start(now, Cause.LONG_GAP, mid_run=not new_log)
         if self._live and jump < -self._leeway:
             log.warning("%s: the clock was set back by %.0f s. Estimates follow it.", self.config.name, -jump)
             timeline.set_back(now)
             self._lab = {}
-            self.begin_segment(Cause.CLOCK_SET_BACK)
+            self._diary.begin(timeline, Cause.CLOCK_SET_BACK)
         return timeline
 
-    def _start(self, now: float, cause: Cause) -> Timeline:
+    def _start(self, now: float, cause: Cause, *, mid_run: bool = True) -> Timeline:
         if cause in AFRESH:
             self._fresh_starts[cause] += 1
             if cause != Cause.INTERNAL_ERROR:
                 log.warning("%s: starts afresh, since %s.", self.config.name, AFRESH[cause])
-        self._timeline = Timeline.start(self.config, now)
+        else:
+            log.info("%s: has no record, so it starts from its first guess.", self.config.name)
+        self._timeline = Timeline.start(self.config, now, mid_run=mid_run)
         self._journalled, self._lab, self._unreported = {}, {}, ()
-        self.begin_segment(cause)
+        self._diary.begin(self._timeline, cause)
         return self._timeline
 
     def _issue(self, estimates: Iterable[Estimate], now: float) -> None:
         """A tick that is long past is stepped through but not published, since it would pass for news."""
         for estimate in estimates:
             self._unreported += estimate.lab
+            if self._timeline:
+                self._diary.follow(self._timeline, estimate.time)
             due = estimate.time + self.config.grace_time
             if self._live and due < max(now - self._leeway, self._started_at):
                 self._missed += due >= self._started_at
@@ -219,13 +259,8 @@ class Unit:
             for check in self._unreported:
                 self._lab = with_check(self._lab, check, self.config)
             self._unreported = ()
-            if self._recorder:
-                self._recorder.estimate(self._outbox[-1])
-
-    def _log_diagnosis(self) -> None:
-        before, now = self.snapshot.diagnosis, self._timeline.engine.diagnosis if self._timeline else None
-        if self._outbox and (before and before.names) != (now and now.names):
-            log.warning("%s: %s.", self.config.name, now.reason if now else "the diagnosis no longer holds")
+            if self._diary.recorder:
+                self._diary.recorder.estimate(self._outbox[-1])
 
     def _give_up(self, now: float) -> None:
         """Called while handling an exception. A tick that was due is published as bad, with the reason."""
@@ -251,11 +286,16 @@ class Unit:
             workings=self._workings,
             lab=self._lab,
             diagnosis=timeline.engine.diagnosis if timeline else None,
+            marks=tuple(self._diary.marks),
             samples=self._samples,
             missed_ticks=self._missed,
             dropped=self._dropped.copy(),
             fresh_starts=self._fresh_starts.copy(),
         )
+
+
+def _reads_alike(before: Signal | None, after: Signal) -> bool:
+    return before is not None and before.calibrated_unit == after.calibrated_unit
 
 
 def _statement(value: float, quality: int) -> tuple[float | None, int]:

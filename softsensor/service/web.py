@@ -2,14 +2,16 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler
 
 from softsensor.config.schema import Config
 from softsensor.config.service import host_and_port
+from softsensor.errors import ConfigError
 from softsensor.service.daemon import Daemon
 from softsensor.service.metrics import Scrape
 from softsensor.service.page.api import Api
@@ -34,8 +36,7 @@ log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info
 
 
 def application(daemon: Daemon) -> web.Application:
-    """Raises ConfigError."""
-    app = web.Application(client_max_size=LARGEST_BODY)
+    app = web.Application(client_max_size=LARGEST_BODY, middlewares=[_not_while_starting])
     app[DAEMON], app[_ONE_SCRAPE] = daemon, asyncio.Lock()
     app.add_routes(routes)
     memory = Memory(daemon)
@@ -56,21 +57,65 @@ async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
         response.headers.setdefault(name, value)
 
 
+@web.middleware
+async def _not_while_starting(request: web.Request, handler: Handler) -> web.StreamResponse:
+    if request.app[DAEMON].is_running or request.path in ("/healthz", "/readyz", "/metrics"):
+        return await handler(request)
+    problem, headers = "The daemon is starting or stopping. Try again in a moment.", {"Retry-After": "2"}
+    if request.path.startswith("/api/"):
+        return web.json_response({"error": problem}, status=503, headers=headers)
+    return web.Response(text=problem, status=503, headers=headers | {"Refresh": "2"})
+
+
 @asynccontextmanager
 async def listening(daemon: Daemon) -> AsyncIterator[list[str]]:
     """Serve on every address that a config sets, or else on the default. Yields the URLs."""
     runner = web.AppRunner(application(daemon), access_log=None, logger=log, shutdown_timeout=1.0)
     await runner.setup()
     try:
-        for listen, config in _addresses(list(daemon.configs.values())).items():
-            try:
-                await web.TCPSite(runner, *host_and_port(listen)).start()
-            except OSError as error:
-                problem = f"cannot serve on {listen} ({error.strerror}). Stop what uses it, or choose another."
-                raise config.error("http.listen", problem) from None
-        yield [f"http://{f'[{host}]' if ':' in host else host}:{port}/" for host, port, *_ in runner.addresses]
+        sites = _Sites(runner, daemon)
+        await sites.move_to(_addresses(list(daemon.configs.values())))
+        daemon.on_change.append(sites.follow)
+        yield sites.urls
     finally:
         await runner.cleanup()
+
+
+class _Sites:
+    def __init__(self, runner: web.AppRunner, daemon: Daemon) -> None:
+        self._runner, self._daemon = runner, daemon
+        self._open: dict[str, tuple[Config, web.TCPSite]] = {}
+
+    @property
+    def urls(self) -> list[str]:
+        return [f"http://{f'[{host}]' if ':' in host else host}:{port}/" for host, port, *_ in self._runner.addresses]
+
+    async def move_to(self, wanted: Mapping[str, Config]) -> None:
+        """Raises ConfigError. The old ones close first, since a new one may have the same port."""
+        for listen in self._open.keys() - wanted:
+            await self._open.pop(listen)[1].stop()
+        for listen, config in ((listen, config) for listen, config in wanted.items() if listen not in self._open):
+            site = web.TCPSite(self._runner, *host_and_port(listen))
+            try:
+                await site.start()
+            except OSError as error:
+                await site.stop()
+                problem = f"cannot serve on {listen} ({error.strerror}). Stop what uses it, or choose another."
+                raise config.error("http.listen", problem) from None
+            self._open[listen] = config, site
+
+    async def follow(self) -> None:
+        """After a reload. An address that cannot be had leaves the old ones."""
+        before = {listen: config for listen, (config, _) in self._open.items()}
+        if (wanted := _addresses(list(self._daemon.configs.values()))).keys() != before.keys():
+            try:
+                await self.move_to(wanted)
+            except ConfigError as error:
+                self._daemon.remarks[error.source] = f"The page stays where it was: {error}"
+                log.error("%s", self._daemon.remarks[error.source])
+                with suppress(ConfigError):
+                    await self.move_to(before)
+            log.info("Serving %s", " and ".join(self.urls))
 
 
 def _addresses(configs: Sequence[Config]) -> dict[str, Config]:
@@ -86,10 +131,11 @@ async def _healthz(request: web.Request) -> web.Response:
 @routes.get("/readyz")
 async def _readyz(request: web.Request) -> web.Response:
     daemon = request.app[DAEMON]
-    if daemon.last_progress is None or daemon.is_stuck:
+    if not daemon.is_running or daemon.is_stuck:
         return _verdict(["the observers are not running"])
     down = {address: status for address, status in daemon.connections().items() if not status.connected}
-    return _verdict([f"{address}: {status.problem or 'not connected'}" for address, status in down.items()])
+    lost = [f"{address}: {status.problem or 'not connected'}" for address, status in down.items()]
+    return _verdict(daemon.not_running + lost)
 
 
 def _verdict(problems: list[str]) -> web.Response:

@@ -69,6 +69,7 @@ def test_a_released_journal_replays_and_resumes(archive, tmp_path):
     documents = dict(query(tmp_path, "SELECT unit, config FROM segments"))
     configs = [parse_config(json.loads(text), name, {"state_dir": str(tmp_path)}) for name, text in documents.items()]
     assert len(configs) >= len(EXAMPLE_OF)
+    whole = {table: query(tmp_path, f"SELECT * FROM {table}") for table in ("samples", "estimates", "lab_checks")}
 
     for config in configs:
         with read_journal(tmp_path) as journal:
@@ -83,7 +84,24 @@ def test_a_released_journal_replays_and_resumes(archive, tmp_path):
         rig.send([], START + 30 * TICKS + 1)
         rig.send([], START + 30 * TICKS + 3)
     assert {name: len(estimates) for name, estimates in rig.by_unit.items()} == dict.fromkeys(documents, 1)
+    assert query(tmp_path, "PRAGMA user_version") == [(VERSION,)]
+    for table, rows in whole.items():
+        assert set(rows) <= set(query(tmp_path, f"SELECT * FROM {table}"))
     assert query(tmp_path, "SELECT DISTINCT cause FROM segments ORDER BY cause") == [("first_start",), ("restart",)]
+
+
+@pytest.mark.parametrize("archive", RELEASED, ids=lambda path: path.name)
+def test_an_upgrade_and_an_edit_may_come_together(archive, tmp_path):
+    (tmp_path / FILE_NAME).write_bytes(gzip.decompress(archive.read_bytes()))
+    [(text,), *_] = query(tmp_path, "SELECT config FROM segments WHERE unit = 'ekf'")
+    config = parse_config(json.loads(text), "ekf", {"state_dir": str(tmp_path), "signals.CO2.max": 20})
+    with read_journal(tmp_path) as journal:
+        *_, last = journal.history("ekf")
+    with Rig(config) as rig:
+        rig.send([("cX", last.values["biomass"], 0, START + 30 * TICKS - 100)], START + 30 * TICKS + 1)
+        rig.send([], START + 30 * TICKS + 3)
+    assert rig.published[0].values["biomass"] == pytest.approx(last.values["biomass"], rel=0.02)
+    assert [check.verdict for check in rig.published[0].lab] == ["used"]
 
 
 if __name__ == "__main__":

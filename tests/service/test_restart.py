@@ -40,10 +40,6 @@ def test_samples_that_come_again_after_a_crash_are_dropped(config):
     assert query(config.state_dir, "SELECT count(*) FROM samples") == [(2 * 11 + 1,)]
 
 
-def _change_model(config):
-    return tank({"parameters.k": 0.4}, state_dir=config.state_dir), 60
-
-
 def _wait_long(config):
     return config, 200_000
 
@@ -53,42 +49,53 @@ def _damage_header(config):
     return config, 60
 
 
-def _damage_pages(config):
-    with (config.state_dir / "journal.sqlite").open("r+b") as file:
-        file.seek(5 * 4096)
-        file.write(b"\xff" * 3 * 4096)
+def _empty(config):
+    (config.state_dir / "journal.sqlite").write_bytes(b"")
     return config, 60
 
 
-def _damage_checkpoint(config):
-    query(config.state_dir, "UPDATE checkpoints SET state = x'00' WHERE NOT is_first")
+def _delete(config):
+    (config.state_dir / "journal.sqlite").unlink()
     return config, 60
+
+
+def _delete_rows(config):
+    query(config.state_dir, "DELETE FROM segments")
+    return config, 60
+
+
+def _rename(config):
+    return tank(name="tank2", state_dir=config.state_dir), 60
 
 
 @pytest.mark.parametrize(
-    ("mishap", "words", "files_kept"),
+    ("mishap", "words", "files_kept", "ticks_kept"),
     [
-        (_change_model, "model or its settings had changed", 0),
-        (_wait_long, "too long ago", 0),
-        (_damage_header, "journal was damaged", 1),
-        (_damage_pages, "journal was damaged", 1),
-        (_damage_checkpoint, "journal was damaged", 0),
+        (_wait_long, "too long ago", 0, 59),
+        (_damage_header, "journal was damaged", 1, 0),
+        (_empty, "journal had been emptied", 0, 0),
+        (_delete, "journal had been emptied", 0, 0),
+        (_delete_rows, "journal had been emptied", 0, 0),
+        (_rename, "under a new name", 0, 0),
     ],
 )
-def test_a_fresh_start_is_announced_is_not_good_at_once_and_deletes_nothing(config, caplog, mishap, words, files_kept):
+def test_a_fresh_start_is_announced_is_not_good_at_once_and_deletes_nothing(
+    config, caplog, mishap, words, files_kept, ticks_kept
+):
     with Rig(config) as rig:
         rig.run(range(1, 60))
     assert rig.published[-1].quality == Quality.GOOD
     config, second = mishap(config)
-    before = (config.state_dir / "journal.sqlite").read_bytes()
+    before = [file.read_bytes() for file in config.state_dir.glob("journal.sqlite")]
     with Rig(config) as again:
         again.run(range(second, second + 60))
     assert words in caplog.text
-    assert "settling" in " ".join(again.published[0].reasons)
+    assert again.unit.snapshot.fresh_starts.total() == 1
+    assert "mid-run" in " ".join(again.published[0].reasons)
     assert [again.published[i].quality for i in (0, -1)] == [Quality.UNCERTAIN, Quality.GOOD]
-    assert [file.read_bytes() for file in config.state_dir.glob("damaged-*.sqlite")] == [before] * files_kept
+    assert [file.read_bytes() for file in config.state_dir.glob("damaged-*.sqlite")] == before * files_kept
     estimates, notes = replayed(config)
-    assert len(estimates) == 60 + 59 * (not files_kept)
+    assert len(estimates) == 60 + ticks_kept
     assert texts(estimates[-60:]) == texts(again.published)
     assert words in notes[0]
 
@@ -96,10 +103,10 @@ def test_a_fresh_start_is_announced_is_not_good_at_once_and_deletes_nothing(conf
 def test_a_journal_from_a_later_release_is_refused_and_left_alone(config):
     with Rig(config) as rig:
         rig.run(range(1, 5))
-    query(config.state_dir, "PRAGMA user_version = 2")
+    query(config.state_dir, "PRAGMA user_version = 99")
     before = (config.state_dir / "journal.sqlite").read_bytes()
     for use in (Rig, replayed):
-        with pytest.raises(InputError, match="format 2, from a later release"):
+        with pytest.raises(InputError, match="format 99, from a later release"):
             use(config)
     assert (config.state_dir / "journal.sqlite").read_bytes() == before
 

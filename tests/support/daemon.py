@@ -84,8 +84,9 @@ class Running:
 class Daemon(Running):
     """`softsensor run` on a free port. `start` returns once it serves, and `ready` once it is connected."""
 
-    def __init__(self, *arguments, settings=None, **options):
-        super().__init__("run", *arguments, settings={"http.listen": "127.0.0.1:0", **(settings or {})}, **options)
+    def __init__(self, *arguments, settings=None, listen="127.0.0.1:0", **options):
+        address = {"http.listen": listen} if listen else {}
+        super().__init__("run", *arguments, settings=address | (settings or {}), **options)
 
     def start(self):
         super().start()

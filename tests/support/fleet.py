@@ -1,6 +1,7 @@
 """A daemon's units and journals, on a clock that the test sets."""
 
 import contextlib
+import itertools
 import sqlite3
 
 from softsensor.connectors.base import Reading
@@ -39,14 +40,32 @@ def query(state_dir, sql):
 class Rig:
     """`with Rig(config) as rig:` is one life of a daemon. With `crash` it ends without a last checkpoint."""
 
-    def __init__(self, *configs, crash=False):
-        self.fleet, self._crash = Fleet(configs, Timings()), crash
+    def __init__(self, *configs, crash=False, cause=None):
+        self.fleet, self._crash, self._configs, self._cause = Fleet(Timings()), crash, configs, cause
         self.by_unit = {config.name: [] for config in configs}
-        self.unit, self.published = self.fleet.units[configs[0].name], self.by_unit[configs[0].name]
+        self.published = self.by_unit[configs[0].name]
+        for config in configs:
+            self.fleet.prepare(config)
+
+    @property
+    def unit(self):
+        return self.fleet.units[self._configs[0].name]
 
     def __enter__(self):
-        self.fleet.resume()
+        self.reload(*self._configs)
         return self
+
+    def reload(self, *configs):
+        for config in configs:
+            self.fleet.prepare(config)
+            self.fleet.put(config, self.by_unit, self._cause)
+        self.fleet.settle(configs)
+
+    def play(self, rows):
+        """Each sample at its own time of arrival."""
+        for now, together in itertools.groupby(rows, key=lambda row: row.received_at):
+            self.send([*together], now)
+            self.send([], now + 2.5)
 
     def __exit__(self, *_):
         if self._crash:

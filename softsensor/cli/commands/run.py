@@ -1,10 +1,8 @@
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from softsensor.cli.options import ObserverOption, SetOption, open_config
-from softsensor.errors import InputError
 
 
 def command(
@@ -13,23 +11,20 @@ def command(
         typer.Argument(metavar="CONFIG...", help="One per unit: TOML files, folders of them, or bundled examples."),
     ],
     json_logs: Annotated[bool, typer.Option("--json-logs", help="Log one JSON object per line.")] = False,
+    afresh: Annotated[
+        bool, typer.Option("--afresh", help="A new run begins now: start from the first guess, and keep the record.")
+    ] = False,
     observer: ObserverOption = None,
     assignments: SetOption = None,
 ) -> None:
-    """Run beside the plant: read signals, and publish estimates until stopped."""
+    """Run beside the plant: read signals, and publish estimates until stopped. SIGHUP reloads the configs."""
+    from softsensor.service.stopping import Hangups, run_until_stopped
+
+    hangups = Hangups()  # before the slow imports, or an early one would end the process
     from softsensor.service.logs import log_to_stderr
+    from softsensor.service.roster import Roster
     from softsensor.service.serve import serve
-    from softsensor.service.stopping import run_until_stopped
 
-    units = [open_config(file, observer, assignments) for name in configs for file in _files(name)]
     log_to_stderr(as_json=json_logs)
-    run_until_stopped(serve(units))
-
-
-def _files(name: str) -> list[str]:
-    from softsensor.config.load import example_names
-
-    files = sorted(str(file) for file in Path(name).glob("*.toml"))
-    if not files and Path(name).is_dir() and name not in example_names():
-        raise InputError(f"{name}: this folder has no .toml file. Name a config, or a folder of them.")
-    return files or [name]
+    roster = Roster(configs, lambda file: open_config(file, observer, assignments))
+    run_until_stopped(serve(roster, hangups, afresh=afresh))

@@ -31,9 +31,9 @@ class MqttConnector(Reconnecting):
     def __init__(self, configs: Sequence[Config], deliver: Deliver) -> None:
         super().__init__(str(configs[0].mqtt.url), configs)
         only_unit = configs[0].name if len(configs) == 1 else None
-        self._client_id = configs[0].mqtt.client_id or f"softsensor-{only_unit or digest(self.units)}"
+        self.client_id = configs[0].mqtt.client_id or f"softsensor-{only_unit or digest(self.units)}"
         # A connection has one will, so units that share it share their status too.
-        self._status_topic = own_topic(only_unit or self._client_id, "status")
+        self._status_topic = own_topic(only_unit or self.client_id, "status")
         self._ping_filter = own_topic(only_unit or "+", "ping")
         self._pongs = {own_topic(unit, "ping"): own_topic(unit, "pong") for unit in self.units}
         self._outputs = {config.name: (estimate_topic(config), config.estimate_units) for config in configs}
@@ -55,7 +55,7 @@ class MqttConnector(Reconnecting):
 
         self._filters = self._wanted_filters(list(by_topic))
         folder = min((config.state_dir for config in configs if config.state_dir), default=None)
-        note = folder and folder / f"mqtt-{digest([self.name, self._client_id])}.json"
+        note = folder and folder / f"mqtt-{digest([self.name, self.client_id])}.json"
         self._subscriptions = Subscriptions(self._filters, note)
 
     def resume(self, unit: str, progress: Progress) -> None:
@@ -79,14 +79,14 @@ class MqttConnector(Reconnecting):
     def _session(self) -> Session:
         will = Outgoing(self._status_topic, b"offline", retain=True)
         return Session(
-            self._client_id, self._on_message, self._drops.add, persistent=True, will=will, ready=self._inbox.has_room
+            self.client_id, self._on_message, self._drops.add, persistent=True, will=will, ready=self._inbox.has_room
         )
 
     async def _serve(self, link: Link) -> None:
         self._link = link  # the backlog comes before the subscriptions are granted, and it makes estimates
         if self._subscriptions.had_session() and not link.terms.resumed:
             detail = "the broker did not keep our session, so what was sent meanwhile is lost. Turn on its persistence"
-            self._drops.add(Drop.SESSION_LOST, self._client_id, detail)
+            self._drops.add(Drop.SESSION_LOST, self.client_id, detail)
             self._inbox.restate(self._inbox.held.missed())
         try:
             granted = await self._subscriptions.renew(link)

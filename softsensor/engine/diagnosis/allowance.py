@@ -31,6 +31,7 @@ class Event(NamedTuple):
     batch: list[float] | None = None  # the batch's own numbers, with a start
     lost: list[list[float]] | None = None  # with a doubt: each input that was lost, as its column and its value now
     spared: list[int] | None = None  # the inputs that cannot be believed now, and that the observer can do without
+    mid_run: bool = False  # with a start: whether the run began earlier, unseen
 
 
 PLAIN = Event()
@@ -103,6 +104,7 @@ class Allowance:
             track = track and self._carried_into(track, tick, frame)
         if event.start is not None:
             track = tracker.start(frame, event.batch)
+            track = tracker.set_adrift(track, frame) if event.mid_run else track
         unused = [Judged(result, math.nan, math.nan, False) for result in results.values()]
         if track is None or event.paused:
             return Stepped(track, unused)
@@ -115,7 +117,7 @@ class Allowance:
                 return Stepped(tracker.step(track, frame, dt), unused)
             track, judged = tracker.step_with_lab(track, frame, dt, results)
         except Diverged:
-            return Stepped(tracker.start(frame), unused, diverged=True)
+            return Stepped(tracker.set_adrift(tracker.start(frame), frame), unused, diverged=True)
         return Stepped(track, [one._replace(result=results[one.result]) for one in judged])
 
     def _carried_into(self, track: Track, tick: int, frame: Frame) -> Track:
@@ -131,7 +133,7 @@ class Allowance:
         for written_at, written in (
             (tick + shift, one) for shift in sorted(shifts) for one in lab.get(tick + shift, ())
         ):
-            drawn_at, (measurement, _, _, value) = written_at, written
+            drawn_at, measurement, value = written_at, written.measurement, written.value
             for fault in (fault for fault in self.faults if fault.holds(written_at)):
                 target, other = self._measurements.get(fault.target), self._measurements.get(fault.other)
                 if fault.kind == "swap" and target is not None and other is not None:

@@ -154,6 +154,7 @@ class KalmanFilter(Observer):
         mine, theirs = first.in_common(belief)
         first.mean[mine] = belief.mean[theirs]
         if belief.covariance is not None:
+            first.covariance[mine], first.covariance[:, mine] = 0, 0  # what tied them to the others was a first guess
             first.covariance[np.ix_(mine, mine)] = belief.covariance[np.ix_(theirs, theirs)]
         z, carry = self._caught_up(first.mean, frame, [i for i in self.model.lagging if i not in mine])
         project = carry @ self.project

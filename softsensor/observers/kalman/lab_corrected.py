@@ -115,6 +115,9 @@ class LabCorrected(Observer):
                 S[i, : self.n], P[i, i] = direction, 1
         return self.layout.join(Parts(inner, bias, P, S))
 
+    def _meaning(self) -> tuple[object, ...]:
+        return self.inner._meaning(), self.layout.size, (self._followed != 0).tolist(), (self._bias != 0).tolist()
+
     def _mean(self, inner: State, bias: Array) -> Array:
         return self.inner.mean(inner) + bias @ self._bias
 

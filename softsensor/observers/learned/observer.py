@@ -53,7 +53,7 @@ class Regression(Observer):
         places = np.abs(slopes).argmax(axis=1).tolist()
         self.taught = [Taught(j, slopes.item(i, j), self.h(*zero).item(i)) for i, j in enumerate(places)]
         """Per measurement."""
-        self.history = {name: _tuned_on(cases) for name, cases in _stored(config, reactor, self.setting).items()}
+        self.history = {name: tuned_on(cases) for name, cases in _stored(config, reactor, self.setting).items()}
         """By quantity, what the config's file holds."""
         self._estimates = _estimates(model)
 
@@ -93,6 +93,6 @@ def _stored(config: Config, reactor: Learned, setting: Setting) -> dict[str, lis
         raise config.error("reactor.file", f"{reactor.file} cannot be used: {why}. {fix}.") from None
 
 
-def _tuned_on(cases: list[Case]) -> tuple[list[Case], Tuning | None]:
+def tuned_on(cases: list[Case]) -> tuple[list[Case], Tuning | None]:
     used = [case for case in cases[-REMEMBERED:] if case.used]
     return cases, Retuning(used, first_tuning(used, [], None)).grant(math.inf) if len(used) >= FEWEST else None

@@ -3,7 +3,6 @@
 import asyncio
 import hmac
 import logging
-import re
 from typing import Any
 
 from aiohttp import web
@@ -20,7 +19,6 @@ log = logging.getLogger(__name__)
 
 LARGEST_BODY = 4096  # bytes
 _PATIENCE = 20.0  # s
-_TOKEN = re.compile(r"[!-~]{12,}")
 _REFUSALS = {
     "duplicate": "This result is already in.",
     "out_of_range": "The value is outside the signal's min and max. Check it, and its unit.",
@@ -33,9 +31,7 @@ _REFUSALS = {
 
 class LabEntry:
     def __init__(self, daemon: Daemon) -> None:
-        """Raises ConfigError."""
         self._daemon = daemon
-        self._tokens = {unit: _token(config) for unit, config in daemon.configs.items()}
         self._one_at_a_time = asyncio.Lock()  # or one result's refusal could be told to another's sender
 
     async def post(self, request: web.Request) -> web.Response:
@@ -68,25 +64,13 @@ class LabEntry:
         )
 
     def _admit(self, request: web.Request, unit: str) -> None:
-        if (token := self._tokens[unit]) is None:
+        if (token := self._daemon.tokens[unit]) is None:
             raise refusal(web.HTTPForbidden, "Lab entry is off for this unit. Set http.lab_token to turn it on.")
         scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
         if not (hmac.compare_digest(offered.strip().encode(errors="replace"), token) and scheme.lower() == "bearer"):
             raise refusal(
                 web.HTTPUnauthorized, "The token is missing or wrong.", headers={"WWW-Authenticate": "Bearer"}
             )
-
-
-def _token(config: Config) -> bytes | None:
-    if config.http.lab_token is None:
-        return None
-    try:
-        token = config.http.lab_token.read().get_secret_value()
-    except ValueError as error:
-        raise config.error("http.lab_token", str(error)) from None
-    if not _TOKEN.fullmatch(token):
-        raise config.error("http.lab_token", "use 12 or more ASCII letters, digits or punctuation, with no spaces.")
-    return token.encode()
 
 
 async def _fields(request: web.Request) -> dict[str, Any]:

@@ -61,6 +61,7 @@ class Views:
         spans = spans or {f"{_USUAL_PERIODS} periods": _USUAL_PERIODS * period}
         return {
             "latest": latest,
+            "notices": self._daemon.notices(unit)[:_MOST_ROWS],
             "connections": self._daemon.connections(unit),
             "journals": [journal] if journal else [],
             "piece": PIECE,
@@ -76,6 +77,7 @@ class Views:
         connections = sorted(self._daemon.connections().items(), key=lambda item: item[1].connected)
         return {
             "find": find,
+            "notices": self._daemon.notices()[:_MOST_ROWS],
             "found": len(found),
             "units": found[:_MOST_ROWS],
             "qualities": Counter(one.quality.word for one in units),
@@ -85,7 +87,7 @@ class Views:
 
     def _render(self, template: str, **context: Any) -> web.Response:
         daemon = self._daemon
-        html = self._templates.get_template(template).render(context, life=daemon.started_at, size=len(daemon.configs))
+        html = self._templates.get_template(template).render(context, life=daemon.life, size=len(daemon.configs))
         response = web.Response(text=html, content_type="text/html")
         response.enable_compression()
         return response

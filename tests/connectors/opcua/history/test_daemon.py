@@ -56,8 +56,8 @@ class Listening(Daemon):
         super().__init__(configs)
         self.delivered = {}
 
-    def _deliver(self, readings, acknowledge):
-        super()._deliver(readings, acknowledge)
+    def deliver(self, readings, acknowledge):
+        super().deliver(readings, acknowledge)
         self.delivered.setdefault(time.time(), set()).update(reading[:3] for reading in readings)
 
     async def estimate(self, unit, tick):

@@ -1,0 +1,192 @@
+"""An engine's memory, handed to the engine of an edited config."""
+
+import math
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from softsensor.config.schema import Config
+from softsensor.engine import checkpoint
+from softsensor.engine.compiled import compiled, fingerprint
+from softsensor.engine.diagnosis.allowance import Allowance, Event
+from softsensor.engine.diagnosis.faults import FOREVER, load_faults
+from softsensor.engine.edits.findings import carried_diagnosis
+from softsensor.engine.edits.readings import Memory, Readings
+from softsensor.engine.edits.tracks import Handover
+from softsensor.engine.engine import Engine
+from softsensor.engine.frames import tick_at_or_after
+from softsensor.engine.supervisor import Start
+from softsensor.engine.timeline import Timeline
+from softsensor.engine.tracker import Track, Tracker
+from softsensor.errors import ConfigError
+from softsensor.numerics.flow import Diverged
+from softsensor.numerics.kernel import Array
+from softsensor.observers.base import Unsuitable
+
+
+class Carried(NamedTuple):
+    timeline: Timeline
+    whole: bool  # if not, the estimate has to settle again, and the journal may know better
+
+
+def carry(timeline: Timeline, config: Config) -> Carried:
+    """The old timeline is of no use afterwards."""
+    engine, before = timeline.engine, timeline.engine.config
+    if fingerprint(before) == fingerprint(config):
+        return Carried(Timeline(Engine.restore(config, engine.checkpoint()), timeline.clock, timeline.shift), True)
+    # A result that waits for its tick is applied now, and again by the new engine, which then reports it.
+    book = _memory(engine)["lab"]
+    engine.apply_late()
+    move = _Move(_memory(engine) | {"lab": book}, before, config)
+    # The engine's time is the clock's plus whole periods.
+    shift = math.ceil(round(timeline.shift / config.period, 6)) * config.period
+    carried = Engine.restore(config, checkpoint.encode(move.memory(), config))
+    return Carried(Timeline(carried, timeline.clock, shift), move.whole)
+
+
+def _memory(engine: Engine) -> Memory:
+    return checkpoint.decode(engine.checkpoint(), engine.config)
+
+
+class _Move:
+    def __init__(self, old: Memory, before: Config, after: Config) -> None:
+        self._old, self._before, self._after = old, before, after
+        self._blank = _memory(Engine(after))
+        self._readings = Readings(before, after, self._blank)
+        self._open = tick_at_or_after((old["frames"]["ticks"][1] - 1) * before.period, after.period) + 1
+        self._handovers: dict[tuple[Tracker, Tracker], Handover] = {}
+        self._learn = [bool(compiled(config).observer.looks_back) for config in (before, after)]
+        self.whole = before.period == after.period
+
+    def memory(self) -> Memory:
+        """A part that is not named here begins empty."""
+        old, readings, after = self._old, self._readings, self._after
+        frames = self._frames()
+        memory = self._blank | (self._learning() if any(self._learn) else self._tracks(frames)) | self._references()
+        memory |= {
+            f"signals.{new}": readings.signal(new, old[f"signals.{name}"]) for new, name in readings.known.items()
+        }
+        clock, _, early = old["engine"]
+        renamed = {name: new for new, name in readings.known.items()}
+        early = [[renamed[name], *rest] for name, *rest in early if name in renamed]
+        supervisor = readings.supervisor(old["supervisor"])
+        if readings.has_new_signals:  # they have not been silent for all that time
+            supervisor[0] = self._open * after.period
+        if self._learn == [True, False]:
+            supervisor[1] = Start.IN_MID_RUN
+        _, missed_until, origin, seen_at_origin = old["intake"]
+        if readings.keeps_tape:
+            memory["tape"] = readings.tape(old["tape"])
+        return memory | {
+            "engine": [clock, self._open * after.period + after.grace_time, early],
+            "back_at": old["back_at"],
+            "frames": frames,
+            "lab": [*readings.results(old["lab"])],
+            "supervisor": supervisor,
+            "intake": [None, readings.by_signal(missed_until), origin, readings.by_signal(seen_at_origin)],
+        }
+
+    def _frames(self) -> Memory:
+        """They begin just after a track that was kept, so that a rewind can reach every one of them."""
+        saved, readings = self._old["frames"], self._readings
+        first, _, revised = saved["ticks"]
+        rows = saved["rows"][len(saved["rows"]) * (not readings.keeps_frames) :]
+        if not readings.keeps_frames:
+            first = self._open
+        elif Engine.depth(self._before) != Engine.depth(self._after):
+            rows = rows[max(len(rows) - Engine.depth(self._after), 0) :]
+            earliest = self._open - len(rows)
+            after_kept = (tick + 1 for tick, _ in self._old["history"]["kept"] if tick + 1 >= earliest)
+            first = earliest if first == earliest or all(self._learn) else min(after_kept, default=self._open)
+            rows = rows[first - earliest :]
+        held = readings.latest(saved["held"])
+        return {
+            "ticks": [first, self._open, max(revised, first) if revised is not None and len(rows) else None],
+            "held": held,
+            "row": readings.latest(saved["row"]) if self._before.period == self._after.period else held,
+            "rows": readings.frames(rows),
+            "revisions": readings.revisions(saved["revisions"]) if readings.keeps_tape else [],
+        }
+
+    def _learning(self) -> Memory:
+        from softsensor.engine.edits.learned import carried_learning  # other units are spared its scipy
+
+        saved, readings = self._old["history"], self._readings
+        learned = all(self._learn) and carried_learning(saved["learned"], self._before, self._after, readings.known)
+        if not learned:
+            self.whole = False
+            return {}
+        events = [(tick, readings.event(Event(*event))) for tick, event in saved["events"]]
+        return {"history": self._blank["history"] | {"learned": learned, "events": events}}
+
+    def _tracks(self, frames: Memory) -> Memory:
+        saved, before, after, readings = self._old["history"], self._before, self._after, self._readings
+        faults, reopened = load_faults(saved["allowance"][0]), saved["allowance"][1]
+        old = Allowance(before, compiled(before), faults, reopened)
+        new, diagnosis = Allowance(after, compiled(after)), self._blank["diagnosis"]
+        last = self._old["frames"]["ticks"][1] - 1
+        kept = {tick: track and Track.load(track) for tick, track in saved["kept"]}
+        if found := carried_diagnosis(self._old, before, after, diagnosis):
+            with suppress(ConfigError, Unsuitable):  # the edited model may have no room for the fault
+                allowed = new.of(faults, reopened)
+                for tick in kept:
+                    allowed.tracker(tick)
+                new, diagnosis = allowed, found
+        frame = np.array(frames["held"], float)
+        frame[: len(compiled(after).model.inputs)] = np.nan_to_num(frame[: len(compiled(after).model.inputs)], nan=1.0)
+
+        def handed(tick: int, track: Track | None) -> Track | None:
+            return track and self._handover(old.tracker(tick), new.tracker(tick)).as_far_as_known(track, frame)
+
+        settling = saved["settling"]
+        if present := kept.get(last):
+            settling |= present.twin is None and (handed(last, present) or present).twin is not None
+            self.whole &= self._handover(old.tracker(last), new.tracker(last)).whole(present, frame) is not None
+        settling |= not self.whole
+        history: dict[str, Any] = {"allowance": [new.faults, new.reopened], "settling": settling}
+        if readings.keeps_frames:
+            tick, track, revised = saved["anchor"]
+            history["anchor"] = [tick, handed(tick, track and Track.load(track)), revised]
+            history["kept"] = [(tick, handed(tick, track)) for tick, track in kept.items()]
+            history["events"] = [(tick, readings.event(Event(*event))) for tick, event in saved["events"]]
+        else:
+            track = self._up_to_the_grid(handed(last, present), new.tracker(last), frame, last)
+            history |= {"anchor": [self._open - 1, track, FOREVER], "kept": [(self._open - 1, track)]}
+        return {"history": self._blank["history"] | history, "diagnosis": diagnosis}
+
+    def _up_to_the_grid(self, track: Track | None, tracker: Tracker, frame: Array, last: int) -> Track | None:
+        """From the old period's last tick to the new one's."""
+        seconds = (self._open - 1) * self._after.period - last * self._before.period
+        paused = any(tick == last and Event(*event).paused for tick, event in self._old["history"]["events"])
+        with suppress(Diverged):
+            return tracker.step(track, frame, seconds) if track and seconds > 0 and not paused else track
+        return track
+
+    def _handover(self, old: Tracker, new: Tracker) -> Handover:
+        if (old, new) not in self._handovers:
+            self._handovers[old, new] = Handover(old, new, self._readings.known, self._corrected_charges())
+        return self._handovers[old, new]
+
+    def _corrected_charges(self) -> frozenset[str]:
+        """Where batches follow one another, a new charge is the next one's. Else it can only be this one's."""
+        if self._after.modes.batch or self._after.modes.reset:
+            return frozenset()
+        old, new = compiled(self._before).model, compiled(self._after).model
+        known = (field for field in new.fields if not field.disturbance and (field.charged or not field.sd))
+        return frozenset(one.name for one in known if (was := old.field(one.name)) and was.initial != one.initial)
+
+    def _references(self) -> Memory:
+        """The results that are only scored, with what was published for them."""
+        old, new = (
+            [
+                (name, one.score_only, one.calibrated_unit)
+                for name, one in config.signals.items()
+                if one.score_only or one.thin
+            ]
+            for config in (self._before, self._after)
+        )
+        if not new or old != new or self._before.period != self._after.period:
+            return {}
+        book, *rest = self._old["references"]
+        return {"references": [[*self._readings.results(book)], *rest]}

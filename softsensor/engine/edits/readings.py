@@ -1,0 +1,140 @@
+"""What an engine remembers of its signals, as an edited config's engine would: screens, frames, tape and lab book."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from softsensor.config.schema import Config
+from softsensor.engine import checkpoint
+from softsensor.engine.compiled import compiled
+from softsensor.engine.diagnosis.allowance import Event
+from softsensor.engine.edits.kinship import Scale, forebears, inputs_without_a_past, scale
+from softsensor.engine.frames import tick_at_or_after
+from softsensor.engine.lab import Result
+from softsensor.engine.tape import Block, with_columns
+from softsensor.models.model import Model
+from softsensor.numerics.kernel import Array
+
+Memory = dict[str, Any]
+
+
+class Readings:
+    """`blank` is the memory of an engine of `after` that has seen nothing."""
+
+    def __init__(self, before: Config, after: Config, blank: Memory) -> None:
+        self._before, self._after, self._blank = before, after, blank
+        self._old, self._new = old, new = compiled(before).model, compiled(after).model
+        self.known = known = forebears(before, after)
+        places = {name: column for column, name in enumerate(_columns(old))}
+        self._from = {i: places[known[name]] for i, name in enumerate(_columns(new)) if name in known}
+        self._to = {source: i for i, source in self._from.items()}
+        units = _units(before, old), _units(after, new)
+        self._scales = {i: scale(units[0][source], units[1][i]) for i, source in self._from.items()}
+        self.has_new_signals = any(name not in known and not one.lab for name, one in after.signals.items())
+        learn = {bool(compiled(config).observer.looks_back) for config in (before, after)}
+        alike = before.period == after.period and len(learn) == 1
+        self.keeps_frames = alike and not inputs_without_a_past(after, new, known)
+        """Whether ticks from before the edit can be stepped again."""
+        self.keeps_tape = (
+            self.keeps_frames
+            and not self.has_new_signals
+            and (before.window, before.modes) == (after.window, after.modes)
+            and all(one == Scale() for one in self._scales.values())
+        )
+        """Whether their readings can be screened again."""
+
+    def frames(self, rows: Array) -> Array:
+        """(ticks, columns)."""
+        carried = np.tile(np.array(self._blank["frames"]["held"], float), (len(rows), 1))
+        for column, source in self._from.items():
+            carried[:, column] = self._scales[column](rows[:, source])
+        return carried
+
+    def latest(self, values: Sequence[float]) -> list[float]:
+        """Whether a unit was mislabelled or its source has changed, these are taken as they came."""
+        blank = self._blank["frames"]["held"]
+        return [values[self._from[i]] if i in self._from else value for i, value in enumerate(blank)]
+
+    def signal(self, name: str, saved: Any) -> Any:
+        """A screen's memory, or a lab signal's."""
+        signals, blank = (
+            (self._before.signals[self.known[name]], self._after.signals[name]),
+            self._blank[f"signals.{name}"],
+        )
+        paces = {(one.stale_after, one.every, one.delay) for one in signals}
+        if signals[1].lab or (len(paces) == 1 and self._before.period == self._after.period):
+            return saved
+        fresh_until = saved["seen_at"] + blank["stale_after"] if saved["fresh_until"] > -math.inf else -math.inf
+        return saved | {"interval": blank["interval"], "stale_after": blank["stale_after"], "fresh_until": fresh_until}
+
+    def supervisor(self, saved: list[Any]) -> list[Any]:
+        started_at, must_start, doubt, unforeseen, reset, batch, *lost = saved
+        modes = self._before.modes, self._after.modes
+        # Under another rule, the next value must not pass for a change.
+        reset = reset if modes[0].reset == modes[1].reset else math.nan
+        batch = batch if modes[0].batch == self.known.get(modes[1].batch or "") else math.nan
+        return [started_at, must_start, doubt, unforeseen, reset, batch, *(self._to[i] for i in lost if i in self._to)]
+
+    def event(self, event: Event) -> Event:
+        old, new = self._old, self._new
+        if event.start is not None:
+            row = np.array([[math.nan] * len(old.inputs) + event.start])
+            row[0, old.batch_inputs] = event.batch or math.nan
+            carried = self.frames(row)[0]
+            batch = carried[new.batch_inputs].tolist()
+            batch = batch if np.isfinite(batch).all() else []
+            event = event._replace(start=carried[len(new.inputs) :].tolist(), batch=batch or None)
+        lost = [[self._to[int(column)], value] for column, value in event.lost or () if column in self._to]
+        spared = [self._to[column] for column in event.spared or () if column in self._to]
+        return event._replace(lost=lost or None, spared=spared or None)
+
+    def results(self, rows: list[Any]) -> Iterator[list[Any]]:
+        """Of a lab book."""
+        for _, *saved, verdict in rows:
+            result = Result(*saved)
+            if (column := self._to.get(len(self._old.inputs) + result.measurement)) is not None:
+                convert, calibrated = self._scales[column], result.as_read != result.value
+                result = result._replace(
+                    measurement=column - len(self._new.inputs),
+                    value=convert(result.value),
+                    reading=result.reading if calibrated else convert(result.value),
+                )
+                yield [tick_at_or_after(result.sampled_at, self._after.period), *result, verdict]
+
+    def tape(self, saved: Memory) -> Memory:
+        blocks = (Block(*block) for block in saved["blocks"])
+        return {
+            "blocks": [Block(one.start, self._mark(one.mark), with_columns(one.plain(), self._to)) for one in blocks],
+            "recent": with_columns(saved["recent"], self._to),
+        }
+
+    def revisions(self, saved: list[Any]) -> list[Any]:
+        return [[made_at, self._to[column], *rest] for made_at, column, *rest in saved if column in self._to]
+
+    def by_signal(self, saved: dict[str, Any]) -> dict[str, Any]:
+        return {name: saved[old] for name, old in self.known.items() if old in saved}
+
+    def _mark(self, mark: bytes) -> bytes:
+        frames, supervisor, screens = checkpoint.unpack(mark)
+        by_name = self.by_signal(dict(zip(_screened(self._old), screens, strict=True)))
+        screens = [self.signal(name, by_name[name]) for name in _screened(self._new)]
+        return checkpoint.pack([[*map(self.latest, frames)], self.supervisor(supervisor), screens])
+
+
+def _columns(model: Model) -> list[str]:
+    return [*model.inputs, *(one.name for one in model.measurements)]
+
+
+def _screened(model: Model) -> list[str]:
+    return [*model.inputs, *(one.name for one in model.measurements if not one.lab)]
+
+
+def _units(config: Config, model: Model) -> list[str]:
+    """Of a frame's columns."""
+    signals = config.signals
+    return [
+        *(signals[name].unit for name in model.inputs),
+        *(signals[one.name].calibrated_unit for one in model.measurements),
+    ]

@@ -1,0 +1,108 @@
+"""A track of one config's observer, as another's."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from softsensor.engine.evidence import Residuals
+from softsensor.engine.tracker import Track, Tracker
+from softsensor.models.model import Field, Model
+from softsensor.observers.base import Belief, Frame, State
+from softsensor.observers.kalman.filter import KalmanFilter
+
+
+class Handover:
+    """`known` has each signal's earlier name. `doubted` has the states whose past is wrong, such as a charge."""
+
+    def __init__(self, old: Tracker, new: Tracker, known: Mapping[str, str], doubted: frozenset[str]) -> None:
+        self._old, self._new, self._doubted = old, new, doubted
+        before, model = old.model, new.model
+        self._kept = {field.name for field in model.fields if _goes_on(before.field(field.name), field)}
+        self._lacking = {f.name for f in model.fields if not (f.disturbance or f.lagging or f.name in self._kept)}
+        places = {sensor.name: i for i, sensor in enumerate(before.sensors)}
+        self._sensors = [places.get(known.get(sensor.name, "")) for sensor in model.sensors]
+        self._same_units = [
+            i is not None and before.sensors[i].unit == sensor.unit
+            for i, sensor in zip(self._sensors, model.sensors, strict=True)
+        ]
+
+    def whole(self, track: Track, frame: Frame) -> Track | None:
+        """None if the new observer needs something that the old one did not know."""
+        old, new = self._old, self._new
+        if self._lacking or self._doubted or (state := self._state(track.state, frame)) is None:
+            return None
+        gaps = dict(zip((one.name for one in old.model.estimates), track.widest_gap, strict=False))
+        rivals = track.rivals if new.has_rivals else None
+        carried = track._replace(
+            state=state,
+            residuals=self._residuals(track),
+            twin=None if track.twin is None else self._state(track.twin, frame),
+            widest_gap=np.array([gaps.get(one.name, 0.0) for one in new.model.estimates]),
+            watched=track.watched if self._sensors == [*range(len(old.model.sensors))] else None,
+            rivals=rivals and rivals._replace(states=np.array([self._state(one, frame) for one in rivals.states])),
+        )
+        # It was found to have settled by its estimates alone, and has no band to show what is left in other states.
+        if track.twin is None and not new.observer.has_covariance and _shown(new.model) - _shown(old.model):
+            return new.started(state, frame)._replace(residuals=carried.residuals)
+        return carried
+
+    def as_far_as_known(self, track: Track, frame: Frame) -> Track:
+        """What the old one did not know is in doubt until the data show it."""
+        if whole := self.whole(track, frame):
+            return whole
+        state = self._new.observer.resume(self._belief(track.state), frame)
+        taken = self._new.started(state, frame)._replace(residuals=self._residuals(track))
+        if track.adrift or self._lacking or self._doubted:
+            return self._new.set_adrift(taken, frame, None if track.adrift else self._lacking | self._doubted)
+        return taken
+
+    def _state(self, state: State, frame: Frame) -> State | None:
+        old, new = self._old.observer, self._new.observer
+        if isinstance(old, KalmanFilter) and isinstance(new, KalmanFilter):
+            if not (new.uses_kinetics or self._has_the_same_rates()):
+                return None
+            parts = old.layout.split(state)
+            evidence = {name: self._by_sensor(getattr(parts, name)) for name in ("bias", "misfit")}
+            return new.layout.filled(new.resume(self._belief(state), frame), **evidence)
+        if (carried := new.carried(state, old, frame)) is None:
+            return None
+        carried = carried.copy()
+        for field in new.model.fields:
+            if field.name not in self._kept:
+                carried[field.entries] = field.initial
+        return carried
+
+    def _has_the_same_rates(self) -> bool:
+        def rates(tracker: Tracker) -> tuple[object, ...]:
+            model, observer = tracker.model, tracker.observer
+            further = len(observer.basis) - model.n if isinstance(observer, KalmanFilter) else 0
+            return further, model.reactions, model.unknown_reactions, [str(factor) for factor in model.rate_factors]
+
+        return rates(self._old) == rates(self._new) and not self._lacking
+
+    def _belief(self, state: State) -> Belief:
+        labels, mean, covariance = self._old.observer.belief(state)
+        n, rates = self._old.model.n, self._has_the_same_rates()
+        kept = [i for i, (name, _) in enumerate(labels) if (name in self._kept if i < n else rates)]
+        covariance = None if covariance is None else covariance[np.ix_(kept, kept)]
+        return Belief([labels[i] for i in kept], mean[kept], covariance)
+
+    def _by_sensor(self, values: State) -> list[float]:
+        return [0.0 if i is None else values[i] for i in self._sensors]
+
+    def _residuals(self, track: Track) -> tuple[Residuals, ...]:
+        pairs = zip(self._sensors, self._same_units, strict=True)
+        return tuple(track.residuals[i] if same and i is not None else Residuals() for i, same in pairs)
+
+
+def _goes_on(before: Field | None, after: Field) -> bool:
+    """A parameter that is given another value or sd starts from those, or the edit might never act."""
+    if before is None or (before.unit, before.size) != (after.unit, after.size):
+        return False
+    if not after.disturbance or before.role == after.role == "batch":
+        return True
+    return (before.initial, before.sd) == (after.initial, after.sd)
+
+
+def _shown(model: Model) -> set[str]:
+    return {field.name for field in model.fields_in(model.g)}

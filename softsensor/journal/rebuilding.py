@@ -1,0 +1,64 @@
+"""Works a unit's state out again from the journal's samples, with a config that it could not be carried into."""
+
+import math
+from collections import deque
+from contextlib import suppress
+
+from softsensor.config.schema import Config
+from softsensor.engine.checkpoint import UnusableCheckpoint
+from softsensor.engine.compiled import compiled
+from softsensor.engine.edits.carry import carry
+from softsensor.engine.edits.kinship import forebears, inputs_without_a_past
+from softsensor.engine.timeline import Timeline
+from softsensor.journal.layout import UNBROKEN, WITH_THE_RUN
+from softsensor.journal.marks import Kind
+from softsensor.journal.reader import JournalReader, Segment
+from softsensor.journal.recovery import config_of, relive, restore
+from softsensor.models.observability.ranks import is_batch
+
+MOST_TICKS = 50_000
+"""The other units wait meanwhile."""
+
+
+def rebuild(config: Config, journal: JournalReader) -> Timeline | None:
+    """None if the journal has nothing to go by. It is good only as far as a start or the data bear it out."""
+    if not (segments := _stretch(config, journal)):
+        return None
+    timeline = _beginning(config, journal, segments[0])
+    for segment in segments:
+        deque(relive(timeline, journal, segment), maxlen=0)
+    return timeline
+
+
+def _stretch(config: Config, journal: JournalReader) -> list[Segment]:
+    """Back to the batch's start; or, for a plant that forgets, through the window."""
+    if not (segments := journal.segments(config.name)):
+        return []
+    end = segments[-1].last_tick or segments[-1].began_at
+    wanted = end - config.window
+    if is_batch(compiled(config).model):
+        starts = [mark.time for mark in journal.marks(config.name) if mark.kind == Kind.BATCH and mark.time <= end]
+        wanted = max(starts, default=-math.inf) - config.period
+    stretch: list[Segment] = []
+    for segment in reversed(segments):
+        if end - segment.began_at > MOST_TICKS * config.period or not _has_the_signals(config, journal, segment):
+            break
+        stretch.insert(0, segment)
+        if segment.began_at <= wanted or segment.cause not in UNBROKEN:
+            break
+    return stretch
+
+
+def _has_the_signals(config: Config, journal: JournalReader, segment: Segment) -> bool:
+    """Without one that a start waits for, the run would seem to begin when that first came."""
+    parts, known = compiled(config), forebears(config_of(journal, segment, config) or config, config)
+    shown = parts.tracker.first_guess.read_from.values()
+    can_start = all(any(parts.model.measurements[i].name in known for i in sensors) for sensors in shown)
+    return can_start and not inputs_without_a_past(config, parts.model, known)
+
+
+def _beginning(config: Config, journal: JournalReader, segment: Segment) -> Timeline:
+    if segment.cause not in WITH_THE_RUN and (before := config_of(journal, segment, config)):
+        with suppress(UnusableCheckpoint):
+            return carry(restore(before, journal, segment, first=True)[0], config).timeline
+    return Timeline.start(config, segment.began_at, mid_run=segment.cause not in WITH_THE_RUN)
