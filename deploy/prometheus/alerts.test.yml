@@ -157,6 +157,20 @@ tests:
               summary: The journal in damaged has failed. Estimation goes on, but the record has a gap.
       - { alertname: SoftsensorJournalFailing, eval_time: 65m }
 
+  - name: a config that stays out of force, but not one that is being edited
+    interval: 1m
+    input_series:
+      - { series: 'softsensor_config_in_force{file="refused.toml"}', values: 0x40 }
+      - { series: 'softsensor_config_in_force{file="edited.toml"}', values: 0x20 1x20 }
+    alert_rule_test:
+      - { alertname: SoftsensorConfigNotInForce, eval_time: 29m }
+      - alertname: SoftsensorConfigNotInForce
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: { severity: warning, file: refused.toml }
+            exp_annotations:
+              summary: refused.toml is not what runs. It was refused, or has changed without a reload.
+
   - name: a crash loop, however the scrapes fall, but not one restart
     interval: 1m
     input_series:

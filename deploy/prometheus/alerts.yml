@@ -99,6 +99,13 @@ groups:
         annotations:
           summary: "The journal in {{ $labels.state_dir }} has failed. Estimation goes on, but the record has a gap."
 
+      - alert: SoftsensorConfigNotInForce
+        expr: softsensor_config_in_force == 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.file }} is not what runs. It was refused, or has changed without a reload."
+
       # The next three catch faults that come and go, and so never last as long as the alerts above wait.
       - alert: SoftsensorRestarting
         expr: >-

@@ -106,11 +106,8 @@ class Engine:
     def depth(config: Config) -> int:
         """How many frames are kept."""
         window = math.ceil(config.window / config.period)
-        return (
-            max(math.ceil(window * MARGIN), window + Tape(window).block_ticks)
-            + 2
-            + compiled(config).observer.looks_back
-        )
+        reach = max(math.ceil(window * MARGIN), window + Tape(window).block_ticks)
+        return reach + 2 + compiled(config).observer.looks_back
 
     def _put_for(self, column: int) -> Callable[[int, float, float], None]:
         """A measurement enters its frame as what it stands for."""

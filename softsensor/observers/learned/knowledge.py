@@ -73,7 +73,7 @@ class Knowledge:
         combined = newly_combined(self.posterior, u, self._gap) if unusual else []
         variance = (variance + self._unrest) * self._widening
         doubt = 0.0 if lost is None else 2 * float(((lost * self._effects).sum(axis=0) ** 2).sum())
-        return Guess(value, variance + doubt, outside, combined, doubt > _MATTERS * variance)
+        return Guess(value, variance + doubt, outside, combined, bool(doubt > _MATTERS * variance))
 
     def misses(self, column: int) -> bool:
         """Whether the loss of this input matters, also if it is left out by now."""
