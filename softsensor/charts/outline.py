@@ -94,6 +94,13 @@ class Outline(NamedTuple):
         return [name for trend in (*self.estimates, *self.disturbances) for name in trend.names]
 
     @property
+    def units(self) -> dict[str, str]:
+        """Of all that is drawn over time."""
+        trends = {name: trend.unit for trend in (*self.estimates, *self.disturbances) for name in trend.names}
+        read = {f"read {signal.name}": signal.unit for signal in (*self.inputs, *self.measured)}
+        return trends | read | {f"predicted {signal.name}": signal.unit for signal in self.measured}
+
+    @property
     def working_names(self) -> list[str]:
         """Those of a tick's workings that are drawn."""
         read = [f"read {signal.name}" for signal in (*self.inputs, *self.measured)]

@@ -103,6 +103,7 @@ def lab_as_json(checks: Iterable[LabCheck], spans: int) -> list[dict[str, Any]]:
             "verdict": check.verdict,
         }
         for check in thin_lab(checks, spans)
+        if check.verdict != "withdrawn"
     ]
 
 

@@ -59,6 +59,7 @@ def late_samples(journal: JournalReader, config: Config, segment: Segment, end: 
     """
     late = {}
     holders = [one for one in journal.segments(config.name) if one.id >= segment.id]
+    holders = [one for one in holders if one.fingerprint == segment.fingerprint]  # an edit may change their units
     for outage, holder in product(filled_outages(journal, config, segment.began_at, end), holders):
         first, last = (_arrived_before(journal, holder, time) for time in (outage.start, outage.end + config.period))
         rows = journal.query(

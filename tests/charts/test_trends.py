@@ -55,7 +55,9 @@ def test_an_outlier_and_the_largest_residual_survive_among_many_lab_results():
     checks = [LabCheck("assay", 60.0 * i, 0, math.sin(i), math.sin(i), 0.1, "used") for i in range(5000)]
     checks[1001] = checks[1001]._replace(value=0.0, predicted=0.4)
     checks[1002] = checks[1002]._replace(value=0.125, verdict="outlier")
+    checks[1003] = checks[1003]._replace(value=9.0, verdict="withdrawn")
     kept = lab_as_json(checks, 20)
+    assert 9.0 not in [one["value"] for one in kept]
     assert len(kept) < 90
     assert [one["value"] for one in kept if one["verdict"] == "outlier"] == [0.125]
     assert 0.4 in [one["predicted"] for one in kept]

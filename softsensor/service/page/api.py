@@ -106,7 +106,7 @@ def _period(query: Mapping[str, str], latest: Latest, most_periods: float) -> tu
 
 
 def _parts(query: Mapping[str, str]) -> list[str]:
-    parts = query.get("parts", "estimates,lab").split(",")
+    parts = query.get("parts", "estimates,lab,marks").split(",")
     if unknown := [part for part in parts if part not in PARTS]:
         raise refusal(web.HTTPBadRequest, f"parts: there is no such part. {suggest(unknown[0][:64], PARTS)}")
     return parts

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from softsensor.charts.trends import Trends, lab_as_json, mark_as_json
 from softsensor.errors import InputError
 from softsensor.journal.outages import Outage, filled_outages
+from softsensor.journal.past import lab_checks, published
 from softsensor.journal.reader import JournalReader, read_journal
 from softsensor.samples import Estimate, LabCheck, Quality, iso_time
 from softsensor.service.page.latest import Latest
@@ -18,7 +19,7 @@ T = TypeVar("T")
 MOST_PERIODS = 50_000
 """In one request, since reading the journal competes with the observers."""
 
-PARTS = ("estimates", "lab", "signals", "filled")
+PARTS = ("estimates", "lab", "marks", "signals", "filled")
 
 _FILLED = "Readings from this outage came later, and were used."
 
@@ -38,19 +39,20 @@ class Past:
         self._workings, self._workings_from = recent.workings.between(start, end), recent.workings.oldest
         self._next_in_memory = recent.estimates.first_after(end)
         self._lab, self._has_every_check = list(recent.lab), recent.has_every_check
+        self._remembered_marks = latest.snapshot.marks
         self._truth = {time: values for time, values in latest.truths.items() if start <= time <= end}
 
     def published(self) -> Iterator[Estimate]:
         if self.start < self._estimates_from:
             end = min(self.end, self._estimates_from - self.config.period / 2)
-            yield from self._ask(lambda journal: journal.history(self.config.name, self.start, end))
+            yield from self._ask(lambda journal: published(journal, self.config, self.start, end))
         yield from self._estimates
 
     def lab(self) -> list[LabCheck]:
         """The last check of each result."""
         checks = self._lab
         if self.start < self._estimates_from or not self._has_every_check:
-            checks = [*self._ask(lambda journal: journal.lab_checks(self.config.name, self.start, self.end)), *checks]
+            checks = [*self._ask(lambda journal: lab_checks(journal, self.config, self.start, self.end)), *checks]
         return list({check[:2]: check for check in checks if self.start <= check.sampled_at <= self.end}.values())
 
     def workings(self) -> Iterator[Estimate]:
@@ -92,12 +94,14 @@ class Past:
 
         answer, names = dict[str, Any](), self.outline.trend_names
         if "estimates" in parts:
-            answer |= thinned(self.published(), names) | {"marks": self._marks()}
+            answer |= thinned(self.published(), names)
             if self._truth:
                 truth = (Estimate(time, values, {}, Quality.GOOD, ()) for time, values in self._truth.items())
                 answer["truth"] = thinned(truth, names)["trends"]
         if "lab" in parts:
             answer["lab"] = lab_as_json(self.lab(), spans)
+        if "marks" in parts:
+            answer["marks"] = self._marks()
         if "signals" in parts:
             answer["signals"] = thinned(self.workings(), self.outline.working_names)["trends"]
         if "filled" in parts:
@@ -113,7 +117,11 @@ class Past:
         return min(next((tick.time for tick in later), math.inf), self._estimates_from)
 
     def _marks(self) -> list[dict[str, str]]:
-        return [mark_as_json("filled", _FILLED, *outage) for outage in self._outages]
+        kept = self._ask(lambda journal: journal.marks(self.config.name, self.start, self.end))
+        events = {*kept, *(mark for mark in self._remembered_marks if self.start <= mark.time <= self.end)}
+        marks = [(time, time, kind, text) for time, kind, text in events]
+        outages = [(start, end, "filled", _FILLED) for start, end in self._outages]
+        return [mark_as_json(kind, text, time, until) for time, until, kind, text in sorted([*marks, *outages])]
 
     @cached_property
     def _outages(self) -> list[Outage]:

@@ -10,13 +10,14 @@ from collections.abc import Awaitable, Callable, Iterator
 from itertools import islice
 from pathlib import Path
 
-from softsensor.charts.outline import Outline
+from softsensor.charts.outline import Outline, outline
 from softsensor.config.schema import Config
 from softsensor.engine.checkpoint import UnusableCheckpoint
 from softsensor.engine.workings import workings
 from softsensor.journal.outages import in_time, late_samples
+from softsensor.journal.past import Converter
 from softsensor.journal.reader import Segment, read_journal
-from softsensor.journal.recovery import restore
+from softsensor.journal.recovery import config_of, restore
 from softsensor.samples import Estimate, Sample
 from softsensor.service.page.recent import Ticks
 
@@ -32,9 +33,9 @@ _SAMPLES_AT_ONCE = 5000
 class Rerun:
     """It goes forward from `start` as far as it is asked to, with the readings that had come by `known_at`."""
 
-    def __init__(self, config: Config, outline: Outline, start: float, known_at: float) -> None:
-        self.config, self.outline, self._start, self._known_at = config, outline, start, known_at
-        self.ticks = Ticks([*dict.fromkeys(outline.trend_names + outline.working_names)], 2 * PIECE + 100)
+    def __init__(self, config: Config, shown: Outline, start: float, known_at: float) -> None:
+        self.config, self.outline, self._start, self._known_at = config, shown, start, known_at
+        self.ticks = Ticks(list(shown.units), 2 * PIECE + 100)
         self._began = self._reached = -math.inf
         self._steps = self._run()
 
@@ -69,12 +70,16 @@ class Rerun:
                 yield from self._through(state_dir, segment, end)
 
     def _through(self, state_dir: Path, segment: Segment, end: float) -> Iterator[float]:
+        """With the config that it ran with. Without that or its checkpoint it is left out, rather than guessed at."""
         with read_journal(state_dir) as journal:
-            try:
-                timeline, _ = restore(self.config, journal, segment, first=True)
-            except UnusableCheckpoint:  # a fresh start in mid-run would give wrong numbers
+            if (config := config_of(journal, segment, self.config)) is None:
                 return
-            late = late_samples(journal, self.config, segment, end)
+            try:
+                timeline, _ = restore(config, journal, segment, first=True)
+            except UnusableCheckpoint:
+                return
+            late = late_samples(journal, config, segment, end)
+        converter = Converter(outline(config, timeline.engine.model).units, self.outline.units)
 
         def ticks() -> Iterator[Estimate]:
             yield from timeline.feed(in_time(segment, _samples(state_dir, segment), late))
@@ -84,7 +89,7 @@ class Rerun:
             self._began = segment.began_at
         for tick in ticks():
             if tick.time >= self._start:
-                self.ticks.add(workings(timeline.engine).beside(tick))
+                self.ticks.add(converter.estimate(workings(timeline.engine).beside(tick)))
             yield tick.time
             while timeline.engine.has_work_ahead:
                 timeline.engine.work_ahead()
@@ -100,13 +105,13 @@ class Reruns:
         self._one_at_a_time = asyncio.Lock()
 
     async def ticks(
-        self, config: Config, outline: Outline, now: float, start: float, end: float, known_at: float
+        self, config: Config, shown: Outline, now: float, start: float, end: float, known_at: float
     ) -> Ticks | float:
         """Those from `start` to `end`; or if that takes long, the share that is done. Raises InputError."""
         async with self._one_at_a_time:
-            kept = (one for one in self._kept if one.outline is outline and one.serves(start, min(known_at, now)))
+            kept = (one for one in self._kept if one.outline is shown and one.serves(start, min(known_at, now)))
             early = start - min(end - start, PIECE * config.period / 2)  # for a pan to the left
-            rerun = next(kept, None) or Rerun(config, outline, early, now)
+            rerun = next(kept, None) or Rerun(config, shown, early, now)
             self._forget(rerun)
             deadline = time.monotonic() + _PATIENCE
             while rerun.share_of(end) < 1:

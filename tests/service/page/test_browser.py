@@ -1,11 +1,12 @@
 """The live page in Chromium, as an operator uses it."""
 
 import os
+import signal
 
 from playwright.sync_api import expect
 
 from softsensor.charts.rendering import local
-from tests.support.browser import MARKUP, browser_page, plotted
+from tests.support.browser import MARKUP, browser_page, pixel, plotted
 from tests.support.daemon import TANK, Daemon, Running
 from tests.support.environment import wait_until
 
@@ -66,3 +67,23 @@ def test_the_demo_opens_on_the_estimate_beside_the_truth_and_the_lab():
     assert len(lab) > 8
     assert max(errors) < 0.2
     assert abs(profile[max(profile)] - estimate[max(estimate)]) < 0.2
+
+
+def test_an_open_page_tells_of_an_edited_file_and_marks_the_reload_and_a_restart(tmp_path):
+    (file := tmp_path / "tank.toml").write_text(TANK.read_text())
+    with Daemon(file, settings={"state_dir": tmp_path, "signals.feed.initial": 3}) as daemon, browser_page() as page:
+        page.goto(daemon.url)
+        before = wait_until(lambda: plotted(page, TREND, "estimate"), "the trend")
+        file.write_text(TANK.read_text().replace("k = 0.5", "k = 0.6"))
+        expect(page.locator("#notices")).to_contain_text("tank.toml")
+        daemon.process.send_signal(signal.SIGHUP)
+        expect(page.locator("#events")).to_contain_text("parameters.k")
+        expect(page.locator("#notices")).to_be_empty()
+
+        assert daemon.stop() == 0
+        page.goto(daemon.start().url)
+        expect(page.locator("#events td:first-child")).to_have_text(["R", "E"])
+        assert min(plotted(page, TREND, "estimate")) == min(before)
+        edited_at = page.locator(TREND).evaluate("({ chart }) => chart.layers.at(-1).marks[0].time") / 1000
+        page.locator(TREND).hover(position=pixel(page, TREND, edited_at - 1))
+        expect(page.locator(f"{TREND} .readout")).to_contain_text("parameters.k")

@@ -14,12 +14,12 @@ from tests.support.fleet import START, samples, undisturbed
 from tests.support.page import Yesterday, by_time, get, served
 
 HISTORY = "/api/units/tank/history"
+SETTINGS = {"http.listen": "127.0.0.1:0", "coast": "5 s", "window": "10 min", "journal.retention": "1000 s"}
 
 
 @pytest.fixture
 def config(tmp_path):
-    settings = {"http.listen": "127.0.0.1:0", "coast": "5 s", "window": "10 min", "journal.retention": "1000 s"}
-    return tank(settings, state_dir=tmp_path, timezone="Asia/Kathmandu")
+    return tank(SETTINGS, state_dir=tmp_path, timezone="Asia/Kathmandu")
 
 
 def period(past, start, end):
@@ -43,8 +43,8 @@ async def test_a_filled_outage_is_what_timely_readings_would_have_given(config, 
     else:
         past.live(range(160), lost, filled_at=130)
     async with served(config, ticks=0) as (client, _):
-        answer, _ = await worked_out(client, **period(past, 0, 160), parts="estimates,filled,signals")
-        before, _ = await worked_out(client, **period(past, 0, 70), parts="estimates,filled")
+        answer, _ = await worked_out(client, **period(past, 0, 160), parts="estimates,marks,filled,signals")
+        before, _ = await worked_out(client, **period(past, 0, 70), parts="estimates,marks,filled")
     timely = {time - START: estimate.values["c"] for time, estimate in undisturbed(config, range(160)).items()}
     filled = {time - past.start: value for time, value in by_time(answer["filled"]["c"]).items()}
     assert set(range(85, 130)) <= filled.keys() <= set(range(80, 132))
@@ -64,7 +64,7 @@ async def test_a_filled_outage_is_what_timely_readings_would_have_given(config, 
 async def test_nothing_is_filled_where_nothing_came_or_nothing_was_missed(config, lost, filled_at):
     past = Yesterday(config).live(range(90), lost, filled_at)
     async with served(config, ticks=0) as (client, _):
-        answer, _ = await worked_out(client, **period(past, 0, 90), parts="estimates,filled")
+        answer, _ = await worked_out(client, **period(past, 0, 90), parts="estimates,marks,filled")
     assert (past.published[past.start + lost[-1]].quality == Quality.BAD) == (filled_at is None)
     assert not by_time(answer["filled"]["c"])
     assert "filled" not in [mark["kind"] for mark in answer["marks"]]
@@ -129,3 +129,18 @@ async def test_a_csv_is_refused_rather_than_left_incomplete(config, monkeypatch,
         monkeypatch.setattr("softsensor.journal.reader.FILE_NAME", "gone.sqlite")
         response = await client.get(f"{HISTORY}.csv")
         assert (response.status, "cannot be read" in (await response.json())["error"]) == (503, True)
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("mg/L", 1000), ("mol/L", None)])
+async def test_what_came_before_an_edit_is_given_in_the_present_units_or_not_at_all(config, unit, factor):
+    past = Yesterday(config).live(range(40))
+    units = {f"{key}.unit": unit for key in ("estimates.c", "signals.probe", "signals.assay")}
+    units |= {} if factor else {"reactor.states.c.unit": unit, "signals.feed.unit": unit}
+    async with served(tank(SETTINGS | units, state_dir=config.state_dir), ticks=0) as (client, _):
+        answer, _ = await worked_out(client, **period(past, 20, 30), parts="estimates,lab,signals")
+    ticks = [past.published[past.start + second] for second in range(20, 31) if factor]
+    assert by_time(answer["trends"]["c"]) == pytest.approx({one.time: factor * one.values["c"] for one in ticks})
+    assert by_time(answer["trends"]["c"], "sd") == pytest.approx({one.time: factor * one.sd["c"] for one in ticks})
+    read = {one.time: factor * samples(round(one.time - past.start))[1].value for one in ticks}
+    assert by_time(answer["signals"]["read probe"]) == pytest.approx(read)
+    assert [one["value"] for one in answer["lab"]] == pytest.approx([3010] if factor else [])

@@ -9,9 +9,8 @@ const now = () => JSON.parse(byId("now").dataset.json);
 const api = `api/units/${encodeURIComponent(now().unit)}`;
 const [clock, tick] = [new Clock(now().zone), SECOND * now().period];
 
-const feeds = Object.fromEntries(
-  ["estimates", "lab", "filled", "signals"].map((part) => [part, new Feed(`${api}/history`, part, { period: tick, piece: now().piece, onChange: redraw })]),
-);
+const feedOf = (parts) => new Feed(`${api}/history`, parts, { period: tick, piece: now().piece, onChange: redraw });
+const feeds = { estimates: feedOf("estimates"), events: feedOf("lab,marks"), filled: feedOf("filled"), signals: feedOf("signals") };
 const trends = new Map([...document.querySelectorAll("[data-trend]")].map((plot) => [plot, JSON.parse(plot.dataset.outline)]));
 const ahead = SECOND * Math.max(0, ...[...trends.values()].flatMap((trend) => trend.forecasts.map((forecast) => forecast.seconds)));
 const period = new Period(clock, { ahead, shortest: 5 * tick, present: () => SECOND * now().time, onChange: chosen });
@@ -22,7 +21,7 @@ let [choice, loading, loadedOnce, settling, lastTick] = [0, false, false, null, 
 
 const signalsAreOpen = () => Boolean(byId("signal-trends")?.open);
 const inView = ({ time, until }) => time <= view.range[1] && until >= view.range[0];
-const outages = () => feeds.estimates.data.marks.filter((mark) => mark.kind === "filled" && inView(mark));
+const outages = () => feeds.events.data.marks.filter((mark) => mark.kind === "filled" && inView(mark));
 
 const spanOf = (marks, [start, end]) => [
   Math.max(Math.min(...marks.map((mark) => mark.time)), start),
@@ -46,7 +45,7 @@ async function load() {
   loading = true;
   const mine = choice;
   const wanted = () => mine === choice;
-  const { time, tick: published, checks } = now();
+  const { time, tick: published, events } = now();
   const [isFirst, isSetBack] = [lastTick === null && published !== null, published < lastTick];
   if (isFirst || isSetBack) Object.values(feeds).forEach((feed) => feed.expire());
   lastTick = published;
@@ -54,8 +53,8 @@ async function load() {
   let problem;
   try {
     await feeds.estimates.cover(range, wanted);
+    if (wanted()) await feeds.events.cover(range, wanted, String(events)); // either may be dated in the past
     const filled = String(outages().map((mark) => mark.until));
-    if (wanted()) await feeds.lab.cover(range, wanted, String(checks));
     if (wanted() && filled) await feeds.filled.cover(spanOf(outages(), range), wanted, filled);
     if (wanted() && signalsAreOpen()) await feeds.signals.cover(range, wanted, filled);
     problem = Object.values(feeds).find((feed) => feed.problem)?.problem;
@@ -70,9 +69,9 @@ async function load() {
 }
 
 function redraw() {
-  const { estimates, lab, filled, signals } = feeds;
+  const { estimates, events, filled, signals } = feeds;
   const series = new Map([...estimates.data.trends, ...(signalsAreOpen() ? signals.data.trends : [])]);
-  shown = { ...estimates.data, trends: series, lab: lab.data.lab, filled: filled.data.filled };
+  shown = { ...estimates.data, trends: series, lab: events.data.lab, marks: events.data.marks, filled: filled.data.filled };
   view.show();
   for (const chart of profiles) chart.refresh();
   tellProgress();
