@@ -103,9 +103,9 @@ class Learned(Equations):
         return reactor
 
     @field_serializer("file")
-    def _by_content(self, file: Path | None) -> str | None:
+    def _by_content(self, file: Path | None) -> str:
         """What the file holds changes the estimates, and its place does not."""
-        return hashlib.sha256(self._content).hexdigest() if isinstance(self._content, bytes) else None
+        return hashlib.sha256(self._content).hexdigest() if isinstance(self._content, bytes) else self._content
 
 
 def _needing_equations(config: "Config") -> Iterator[str]:

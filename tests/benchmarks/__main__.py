@@ -18,6 +18,7 @@ BENCHMARKS = (
     "page",
     "odd_files",
     "learned",
+    "learned_plants",
 )
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -13,7 +13,7 @@ GATE = 5.0
 """A result this many standard deviations from the estimate is an outlier."""
 FAR = 3.0
 
-_RECORD, _SHORTEST_RECORD, _NARROWEST = 100, 30, 0.5
+_RECORD, _SHORTEST_RECORD, _VERY_LATEST, _NARROWEST = 100, 30, 10, 0.5
 _MOVED, _ALIKE, _CALMING = 2.5, 3.0, 0.25
 _GROSS, _BEYOND_THE_TAIL = 15.0, 1.5
 _LATELY, _MISFIT = 4, 2.0
@@ -44,12 +44,16 @@ class Case(NamedTuple):
 
 
 def band_factor(cases: Sequence[Case]) -> float:
-    """On the process's sd, so that 95 % of the latest results would have been inside the band."""
+    """On the process's sd, so that 95 % of the latest results would have been inside the band.
+
+    A quantile answers slowly, so it is at least the root mean square of the very latest.
+    """
     count = min(max(len(cases) // 2, _SHORTEST_RECORD), _RECORD)  # it knew less when it was young
-    ratios = sorted([abs(c.residual) / c.modelled for c in cases[-2 * count :] if c.used and c.modelled > 0][-count:])
+    ratios = [abs(c.residual) / c.modelled for c in cases[-2 * count :] if c.used and c.modelled > 0][-count:]
     if len(ratios) < _SHORTEST_RECORD:
         return max(1.0, max(ratios, default=0.0) / BAND)
-    return max(ratios[math.ceil(0.95 * len(ratios)) - 1] / BAND, _NARROWEST)
+    lately = math.hypot(*ratios[-_VERY_LATEST:]) / math.sqrt(_VERY_LATEST)
+    return max(sorted(ratios)[math.ceil(0.95 * len(ratios)) - 1] / BAND, lately, _NARROWEST)
 
 
 def unrest(cases: Sequence[Case]) -> float:

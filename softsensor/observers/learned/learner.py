@@ -104,9 +104,7 @@ class Learner:
             self._rebuild()
 
     def _learn(self, case: Case) -> Case:
-        if again := [
-            i for i, old in enumerate(self.cases) if old.sampled_at == case.sampled_at and old.tick < case.tick
-        ]:
+        if again := [i for i, old in enumerate(self.cases) if old[1:4] == case[1:4]]:
             del self.cases[again[0]]  # a replay of the history that it started from must not look the answer up
             self._rebuild()
         if knowledge := self.knowledge:

@@ -52,10 +52,10 @@ def first_tuning(cases: Sequence[Case], left_out: Sequence[int], earlier: Tuning
 
 def tuned(cases: Sequence[Case], first: Tuning) -> Steps[Tuning]:
     """A short search with every feature, and a longer one with those that it gave the most weight."""
-    search = _Search(cases, first, np.flatnonzero(first.weights))
+    search = Search(cases, first, np.flatnonzero(first.weights))
     point = yield from descend(search.objective, np.zeros(search.size), _WITH_ALL, _TOLERANCE, search.cost)
     best = np.sort(search.kept[np.argsort(-search.weights(point), kind="stable")[:_MOST_FEATURES]])
-    search = _Search(cases, first, best)
+    search = Search(cases, first, best)
     point = yield from descend(search.objective, point, _WITH_THE_BEST, _TOLERANCE, search.cost)
     weights, effects = np.zeros((2, *first.weights.shape))
     weights.flat[best] = search.weights(point)
@@ -77,7 +77,7 @@ def _centre_and_spread(readings: Array) -> tuple[float, float]:
     return centre, spread * (spread > _ROUNDING * abs(centre))
 
 
-class _Search:
+class Search:
     """A point is the logarithms of the shape, then a, b and c, each from the prior's mean and in the prior's sd."""
 
     def __init__(self, cases: Sequence[Case], first: Tuning, kept: NDArray[np.int64]) -> None:

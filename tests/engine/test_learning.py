@@ -1,0 +1,211 @@
+"""A learned unit on simulated plants: what it finds, and what it says when they misbehave."""
+
+import numpy as np
+import pytest
+
+from softsensor.engine.engine import Engine
+from softsensor.engine.learning import UNSETTLED
+from softsensor.samples import Quality, Sample
+from tests.support.learned import DELAYS, GAINS, PERIOD, Plant, config, time_of
+
+UPSET = 600  # tick; a result is drawn on it
+FAR = "the last y result is far from the estimate, and the next will decide"
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return Plant.of().run()
+
+
+def texts(estimates):
+    return [repr(one) for one in estimates]
+
+
+def test_it_is_bad_until_it_has_twenty_results_and_then_close_with_an_honest_band(plain):
+    twentieth = 19 * 6 + 3
+    assert set(plain.quality[:twentieth]) == {Quality.BAD}
+    assert plain.reasons(0, twentieth) == {"still learning y, which takes 20 lab results"}
+    assert Quality.BAD not in plain.quality[twentieth:]
+    assert plain.rmse(UPSET) < 0.3  # of a quantity with an sd of 2.2
+    assert plain.good[UPSET:].mean() > 0.9
+    assert 0.9 < (np.abs(plain.errors) < 1.96 * plain.sd)[300:].mean() < 0.995
+
+
+@pytest.mark.parametrize("end", [47, 303, 604])
+def test_cutting_a_log_short_changes_no_earlier_estimate(plain, end):
+    cut = list(Engine(config()).run(one for one in Plant.of().samples() if one.received_at <= time_of(end)))
+    assert texts(cut) == texts(plain.estimates[: end + 1])
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_known_delay_and_gain_are_found_among_useless_inputs(seed):
+    [lesson] = Plant.of(1500, inputs=20, seed=seed).run().engine.lessons()
+    assert lesson.verdict.startswith("y beats holding the last lab value")
+    assert [one.input for one in lesson.influences] == ["u0", "u1"]
+    for one in lesson.influences:
+        assert one.gain == pytest.approx(GAINS[one.input], rel=0.1)
+        assert one.delay / PERIOD == pytest.approx(DELAYS[one.input], rel=0.2, abs=0.5)
+
+
+@pytest.mark.parametrize("kind", ["white", "wandering", "constant"])
+def test_on_pure_noise_it_claims_nothing(kind):
+    plant, steps = Plant.of(inputs=12), np.random.default_rng(7).normal(size=900)
+    plant.truth = 50 + {"white": steps, "wandering": 0.1 * steps.cumsum(), "constant": -plant.errors}[kind]
+    run = plant.run()
+    [lesson] = run.engine.lessons()
+    assert not run.good.any()
+    assert "the inputs tell no more about y than its lab results alone do" in run.reasons(-1)
+    assert lesson.verdict.startswith("y does not beat holding")
+    assert lesson.influences == []
+
+
+def test_an_input_outside_what_was_seen_is_named_until_results_have_come_from_there():
+    def step(u):
+        u[UPSET + 1 :, 0] += 8
+
+    run = Plant.of(moved=step).run()
+    assert all("u0 is outside what was seen" in one.reasons for one in run.estimates[UPSET + 1 : UPSET + 15])
+    assert run.good[-100:].mean() > 0.8
+    assert run.rmse(-100) < 0.35
+
+
+def test_inputs_that_always_moved_together_are_named_when_they_part():
+    def part(u):
+        u[:, 2] = u[:, 0]
+        u[UPSET + 1 :, [0, 2]] = 1.2, -1.2
+
+    plant = Plant.of(UPSET + 8, inputs=3, moved=part)
+    plant.truth = 3 * plant.readings[:, 0] - plant.readings[:, 2]
+    run = plant.run()
+    assert all("never seen like this together" in one.reasons[0] for one in run.estimates[UPSET + 1 :])
+    assert not run.misleading[UPSET:].any()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda u: 5.0, lambda u: 1.2, lambda u: -4 * u[:, 0], lambda u: 2 * u[:, 3]],
+    ids=["level", "small level", "gain", "another input"],
+)
+def test_a_plant_that_has_moved_is_followed(change):
+    plant = Plant.of(1300)
+    plant.truth[UPSET:] += change(plant.readings[UPSET:] - 10)
+    run = plant.run()
+    assert [*run.verdicts.values()].count("outlier") <= 3
+    assert run.misleading[UPSET + 3 :].sum() <= 12  # two intervals between results
+    assert run.rmse(-150) < 0.4
+    assert run.good[-150:].mean() > 0.8
+
+
+@pytest.mark.parametrize("tick", [12, 42, UPSET])
+def test_a_result_ten_times_too_high_is_set_aside_also_among_the_first(plain, tick):
+    plant = Plant.of()
+    plant.errors[tick] = 450
+    run = plant.run()
+    assert [drawn for drawn, verdict in run.verdicts.items() if verdict == "outlier"] == [tick]
+    assert run.rmse(UPSET) < 1.1 * plain.rmse(UPSET)
+    assert not run.good[tick + 3 : tick + 9].any()
+
+
+def test_a_corrected_result_counts_as_if_it_had_been_right(plain):
+    plant = Plant.of()
+    right, plant.errors[UPSET] = plant.result(UPSET, late=20), 450
+    run = plant.run(right)
+    assert FAR in run.reasons(UPSET + 3, UPSET + 4)
+    assert run.verdicts[UPSET] == "used"
+    assert run.errors[UPSET + 20 :] == pytest.approx(plain.errors[UPSET + 20 :], abs=1e-6)
+
+
+def test_readings_that_come_late_count_at_their_own_time(plain):
+    def delayed(sample):
+        held_up = sample.signal == "u0" and time_of(UPSET - 5) <= sample.sampled_at < time_of(UPSET + 10)
+        return sample._replace(received_at=time_of(UPSET + 10) - 1) if held_up else sample
+
+    samples = sorted(map(delayed, Plant.of().samples()), key=lambda sample: sample.received_at)
+    late = list(Engine(config()).run(samples))
+    assert "u0 is stale" in late[UPSET].reasons
+    after = [[one.values["y"] for one in estimates[UPSET + 10 :]] for estimates in (late, plain.estimates)]
+    assert after[0] == pytest.approx(after[1], abs=1e-6)
+
+
+@pytest.mark.parametrize(("reading", "reason", "noticed"), [(np.nan, "u0 is stale", 3), (10.5, "u0 is frozen", 15)])
+def test_a_lost_input_is_named_and_then_left_out_and_teaches_nothing_wrong(plain, reading, reason, noticed):
+    plant = Plant.of(1000)
+    plant.readings[UPSET : UPSET + 150, 0] = reading
+    run, lost = plant.run(), slice(UPSET + noticed, UPSET + 150)
+    assert all(reason in one.reasons for one in run.estimates[lost])
+    assert (np.abs(run.errors) < 3 * run.sd)[lost].mean() > 0.95
+    assert run.quality[UPSET + 20] == Quality.BAD
+    assert run.quality[UPSET + 149] == Quality.UNCERTAIN
+    assert run.rmse(-150) < 0.35
+
+
+def test_the_loss_of_an_input_that_does_nothing_costs_nothing():
+    plant = Plant.of()
+    plant.readings[UPSET:, 4] = np.nan
+    run = plant.run()
+    assert run.good[UPSET:].mean() > 0.9
+    assert run.engine.health()["u4"].problem == "is stale"
+
+
+def test_a_set_point_that_rests_is_not_frozen():
+    def steps(u):
+        u[:, 0] = np.repeat(u[::30, 0], 30)
+
+    assert "u0 is frozen" not in Plant.of(moved=steps).run().reasons(0)
+
+
+def test_standby_teaches_nothing_and_is_not_forgotten_at_once(plain):
+    plant, standby = Plant.of(), slice(UPSET, UPSET + 60)
+    plant.readings[standby, 5], plant.truth[standby] = 0.0, 0.0
+    run = plant.run(unit=config(modes={"standby": "u5 < 1"}))
+    assert set(run.quality[standby]) == {Quality.BAD}
+    assert {run.verdicts[tick] for tick in range(UPSET, UPSET + 60, 6)} == {"unused"}
+    assert UNSETTLED in run.reasons(UPSET + 60, UPSET + 61)
+    assert run.rmse(UPSET + 100) < 1.2 * plain.rmse(UPSET + 100)
+
+
+def test_several_labs_in_their_own_units_teach_several_quantities():
+    plant = Plant.of(500)
+    lab = {"lab": True, "measures": "y"}
+    signals = {"lab": lab | {"unit": "g/L"}, "night": lab | {"unit": "mg/L"}, "other": lab | {"measures": "z"}}
+    unit = config(signals=signals, estimates={"y": "y", "z": "z", "sum": "y + 2 * z"})
+    more = [plant.result(k, 1000 * plant.truth[k])._replace(signal="night") for k in range(2, 490, 12)]
+    more += [plant.result(k, 3 * plant.readings[k, 2])._replace(signal="other") for k in range(1, 490, 6)]
+    run = plant.run(*more, unit=unit)
+    values, sd = run.estimates[-1][1:3]
+    assert run.rmse(-100) < 0.35
+    assert values["z"] == pytest.approx(3 * plant.readings[-1, 2], abs=0.1)
+    assert (values["sum"], sd["sum"]) == pytest.approx((values["y"] + 2 * values["z"], np.hypot(sd["y"], 2 * sd["z"])))
+    night = [check for one in run.estimates[-100:] for check in one.lab if check.signal == "night"]
+    assert [check.predicted for check in night] == pytest.approx([check.value for check in night], abs=1000)
+
+
+def test_checkpoints_and_working_ahead_change_no_estimate():
+    """At this period a tuning takes several ticks, so some checkpoints fall within one."""
+    plant = Plant.of(400)
+    plant.every, plant.readings[200:230, 0], plant.errors[252] = 2, np.nan, 3
+    fast = [
+        Sample(*one[:3], *(time_of(0) + (time - time_of(0)) / PERIOD for time in one[3:]))
+        for one in plant.samples(plant.result(252, plant.truth[252], late=30))
+    ]
+    unit = config(period=1, window=64, reactor={"kind": "learned", "longest_delay": 31})
+    engine, estimates, within_a_tuning = Engine(unit), [], 0
+    for place, sample in enumerate(fast):
+        estimates += engine.feed([sample])
+        if place % 211 == 0 or (engine.has_work_ahead and place % 13 == 0):
+            within_a_tuning += engine.has_work_ahead
+            engine = Engine.restore(unit, engine.checkpoint())
+            while engine.has_work_ahead and place % 2:
+                engine.work_ahead()
+    assert within_a_tuning > 3
+    assert texts([*estimates, *engine.finish()]) == texts(Engine(unit).run(fast))
+
+
+def test_what_it_remembers_is_bounded(monkeypatch):
+    monkeypatch.setattr("softsensor.observers.learned.learner.REMEMBERED", 60)
+    plant = Plant.of(1100, inputs=2)
+    plant.every = plant.delay = 1
+    engine, sizes = Engine(config(2, window="1 h")), []
+    for tick, _ in enumerate(engine.feed(plant.samples())):
+        sizes += [len(engine.checkpoint())] * (tick % 40 == 0)
+    assert max(sizes[len(sizes) // 2 :]) < 1.15 * max(sizes[: len(sizes) // 2])
