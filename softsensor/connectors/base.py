@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, runtime_checkable
 
-from softsensor.samples import Estimate, Quality
+from softsensor.samples import Estimate, Quality, Ruling
 
 
 class Reading(NamedTuple):
@@ -18,7 +18,7 @@ class Reading(NamedTuple):
     unit: str
     signal: str
     value: float
-    quality: Quality
+    quality: Quality | Ruling
     sampled_at: float | None
     reported_at: float | None = None
 

@@ -11,6 +11,7 @@ from softsensor.engine.compiled import Compiled, compiled
 from softsensor.engine.diagnosis.allowance import Allowance
 from softsensor.engine.diagnosis.diagnostician import Diagnostician
 from softsensor.engine.diagnosis.wording import Diagnosis
+from softsensor.engine.enquiry import Enquiry
 from softsensor.engine.evidence import widening
 from softsensor.engine.frames import CLOCK_RESOLUTION, Frames, tick_at_or_after
 from softsensor.engine.history import MARGIN, History
@@ -192,7 +193,7 @@ class Engine:
             if quality == Quality.GOOD and sampled_at > lab.sampled_at:
                 self._intake.note_latest_result(name, sampled_at)
             result = Result(lab.measurement, sampled_at, received_at, value)
-            oldest = max(self._frames.first, self._frames.open - self._window)
+            oldest = self._oldest_for_the_lab()
             if self._references.takes(result):
                 self._references.enter(lab, result, quality, oldest)
             elif (tick := self._book.enter(lab, result, quality, oldest)) is not None:
@@ -208,6 +209,9 @@ class Engine:
             self._early.append((name, value, quality, sampled_at, received_at))
         else:
             self._intake.take(name, value, quality, sampled_at)
+
+    def _oldest_for_the_lab(self) -> int:
+        return max(self._frames.first, self._frames.open - self._window)
 
     def _close(self) -> Estimate:
         frames, history, intake = self._frames, self._history, self._intake
@@ -333,6 +337,10 @@ class Engine:
     def has_its_inputs(self) -> bool:
         """As of the last tick."""
         return self._supervisor.has_its_inputs
+
+    @property
+    def enquiry(self) -> Enquiry:
+        return Enquiry(self._labs, (self._book, self._references.book), self._history, self._oldest_for_the_lab)
 
     @property
     def standing_diagnosis(self) -> Diagnosis | None:

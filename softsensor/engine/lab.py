@@ -61,7 +61,7 @@ class LabBook:
 
     def refusal(self, lab: LabSignal, result: Result, quality: int, oldest: int) -> str:
         """Why a result, with its reading as its value, would change nothing. Empty if it would."""
-        tick, earlier = self._tick(result), self._filed_like(result)
+        tick, earlier = self.tick_of(result), self._filed_like(result)
         if quality == Ruling.WITHDRAWN:
             return "too_late" if tick < oldest else "" if earlier else "duplicate"
         (low, high), value = plausible_range(lab.signal), lab.calibrated(result.value)
@@ -81,8 +81,8 @@ class LabBook:
         if reason := self.refusal(lab, result, quality, oldest):
             lab.rejected[reason] += 1
             return None
-        tick, reading = self._tick(result), result.value
-        self.withdrawn = {one: news for one, news in self.withdrawn.items() if self._tick(one) >= oldest}
+        tick, reading = self.tick_of(result), result.value
+        self.withdrawn = {one: news for one, news in self.withdrawn.items() if self.tick_of(one) >= oldest}
         if earlier := self._filed_like(result):
             del self.by_tick[tick][earlier]
         if earlier and quality == Ruling.WITHDRAWN:
@@ -107,6 +107,7 @@ class LabBook:
         return {result: verdict for filed in self.by_tick.values() for result, verdict in filed.items()}
 
     def _withdraw(self, lab: LabSignal, result: Result) -> None:
+        self.withdrawn.pop(result, None)  # the latest comes last
         self.withdrawn[result], self.has_news = _JUST_WITHDRAWN, True
         if result.sampled_at == lab.sampled_at:
             left = (one for one in self.in_force() if one.measurement == result.measurement)
@@ -114,14 +115,14 @@ class LabBook:
             lab.value, lab.sampled_at = (last.as_read, last.sampled_at) if last else (math.nan, -math.inf)
 
     def _filed_like(self, result: Result) -> Result | None:
-        return next((one for one in self.by_tick.get(self._tick(result), ()) if one[:2] == result[:2]), None)
+        return next((one for one in self.by_tick.get(self.tick_of(result), ()) if one[:2] == result[:2]), None)
 
-    def _tick(self, result: Result) -> int:
+    def tick_of(self, result: Result) -> int:
         return tick_at_or_after(result.sampled_at, self._period)
 
     def save(self) -> list[Any]:
         rows = (*self.in_force().items(), *self.withdrawn.items())
-        return [[self._tick(result), *result, verdict] for result, verdict in rows]
+        return [[self.tick_of(result), *result, verdict] for result, verdict in rows]
 
     def load(self, saved: list[Any]) -> None:
         for tick, *result, verdict in saved:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from softsensor.config.schema import Config
 from softsensor.engine.diagnosis.allowance import PLAIN, Allowance
 from softsensor.engine.diagnosis.work import seconds_per_tick
-from softsensor.engine.frames import Frames
+from softsensor.engine.frames import Frames, tick_at_or_after
 from softsensor.engine.history import History
 from softsensor.engine.lab import LabBook, Result
 from softsensor.engine.supervisor import Situation
@@ -72,6 +72,15 @@ class Learning(History):
             for tick in range(changed, self._frames.open):
                 self._mark(tick)
         self._learn_from(changed)
+
+    def judge(self, result: Result) -> Judged | None:
+        tick = min(tick_at_or_after(result.sampled_at, self._frames.period), self._frames.open - 1)
+        quantity, factor, shift = self.observer.taught[result.measurement]
+        knowledge = self.learners[quantity].knowledge
+        if not (knowledge and knowledge.is_ready) or tick < self._frames.oldest:
+            return None
+        value, variance, *_ = knowledge.guess(tick, *self._moment(tick))
+        return Judged(result, factor * value + shift, abs(factor) * math.sqrt(variance), True)
 
     def weigh(self, situation: Situation) -> Situation:
         if situation.event and situation.event.paused:
@@ -166,7 +175,8 @@ class Learning(History):
                 name, value = self._model.measurements[result.measurement].name, (result.value - shift) / factor
                 drawn[quantity].append((result, Case(tick, name, result.sampled_at, value, features, shares)))
         for learner, pairs in zip(self.learners, drawn, strict=True):
-            cases = learner.learn_from(first, [case for _, case in pairs])
+            confirmed = {case[:4] for result, case in pairs if result.confirmed}
+            cases = learner.learn_from(first, [case for _, case in pairs], confirmed)
             self._report([self._judged(result, case) for (result, _), case in zip(pairs, cases, strict=True)])
             self._report_overturned(learner)
 

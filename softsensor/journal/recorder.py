@@ -8,6 +8,7 @@ from importlib.metadata import version
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import fingerprint
 from softsensor.engine.timeline import Timeline
+from softsensor.journal.lab_acts import Act, latest_acts
 from softsensor.journal.layout import Cause
 from softsensor.journal.marks import Mark
 from softsensor.journal.reader import Segment
@@ -30,7 +31,7 @@ def release() -> str:
 class Recorder:
     def __init__(self, store: Store, config: Config) -> None:
         self.store, self._config = store, config
-        self._segment = self._samples = 0
+        self._segment = self._samples = self._acts = 0
         self._rotate_at = self._checkpoint_at = 0.0
         self._failures = -1  # the store's, as the segment began
 
@@ -68,6 +69,13 @@ class Recorder:
 
     def mark(self, mark: Mark) -> None:
         self._write("REPLACE INTO marks VALUES (?, ?, ?, ?)", (self._segment, *mark))
+
+    def act(self, act: Act) -> None:
+        self._acts += 1
+        self._write(f"INSERT INTO lab_acts VALUES (?, ?{', ?' * len(act)})", (self._segment, self._acts, *act))
+
+    def latest_acts(self, count: int) -> list[Act]:
+        return self.store.read(lambda journal: latest_acts(journal, self._config.name, count)) or []
 
     def has_segment_since(self, time: float) -> bool:
         segments = self.store.read(lambda journal: journal.segments(self._config.name))

@@ -1,6 +1,5 @@
 """Replays a run in hindsight: forward as usual, then backward through its blocks, which wait on disk."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import compiled
+from softsensor.engine.edits.terms import Terms
 from softsensor.engine.engine import Engine, Innovation
 from softsensor.engine.hindsight.past import Block, Past
 from softsensor.engine.hindsight.review import Review, Row
@@ -99,15 +99,14 @@ class _Recorder:
 def _in_order(
     config: Config, rows: Spool[tuple[int, list[Any]]], configs: list[Config], look: Plot | None
 ) -> Iterator[Estimate]:
-    names = list(config.estimate_units)
     while rows:
         run, some = rows.pop()
-        own, model = list(configs[run].estimates), compiled(configs[run]).model
+        in_terms, model = Terms(configs[run], config), compiled(configs[run]).model
+        differs = configs[run] is not config or [*config.estimates] != [*config.estimate_units]
         for fields, *behind in some:
             estimate = Estimate._make(fields)
-            if own != names:
-                values = {name: estimate.values.get(name, math.nan) for name in names}
-                estimate = estimate._replace(values=values, sd={n: estimate.sd[n] for n in names if n in estimate.sd})
+            if differs:
+                estimate = in_terms.of_values(estimate)
             if look:
                 look(estimate, _Behind(model, *behind))
             yield estimate

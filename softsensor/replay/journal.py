@@ -8,7 +8,7 @@ from pathlib import Path
 from softsensor.config.schema import Config
 from softsensor.engine.audit import unused_settings
 from softsensor.engine.checkpoint import UnusableCheckpoint
-from softsensor.engine.compiled import compiled, fingerprint
+from softsensor.engine.compiled import fingerprint
 from softsensor.engine.diagnosis.wording import Diagnosis
 from softsensor.engine.edits.carry import carry
 from softsensor.engine.edits.terms import Terms
@@ -45,7 +45,7 @@ def replay_journal(
         tally = gather(config, estimates, replay.diagnosis, ticks, out, progress, watch)
     notes = [*unused_settings(config), *replay.notes()]
     rejected = {name: counts for name, counts in replay.rejected.items() if counts}
-    return Outcome(tally, notes, rejected, replay.engine.lessons() if replay.engine else ())
+    return Outcome(tally, notes, rejected, replay.engine.lessons())
 
 
 def journal_samples(config: Config, state_dir: Path) -> Iterator[Sample]:
@@ -72,7 +72,6 @@ class _Replay:
         self._config, self._journal = config, journal
         self.rejected = {name: Counter[str]() for name in config.signals}
         self._timeline: Timeline | None = None
-        self._has_its_states = True
         self._events: list[str] = []
         self._equal = self._different = 0
         self._recomputed: dict[str, int] = {}  # by why the daemon's own checkpoint was no use
@@ -95,9 +94,10 @@ class _Replay:
         return self._timeline.engine.diagnosis if self._timeline else None
 
     @property
-    def engine(self) -> Engine | None:
-        """The one that made the latest estimate, if it has the states of the config."""
-        return self._timeline.engine if self._timeline and self._has_its_states else None
+    def engine(self) -> Engine:
+        """The one that made the latest estimate."""
+        assert self._timeline is not None
+        return self._timeline.engine
 
     def notes(self) -> list[str]:
         notes = self._events.copy()
@@ -151,7 +151,7 @@ class _Replay:
 
     def _switch_to(self, timeline: Timeline) -> Timeline:
         self._count_rejected()
-        self._timeline, self._has_its_states = timeline, _states(self._config) <= _states(timeline.engine.config)
+        self._timeline = timeline
         return timeline
 
     def _count_rejected(self) -> None:
@@ -169,10 +169,6 @@ class _Replay:
             self._events.append(f"Before {when} the journal could not be written for a while.")
         elif segment.cause == Cause.CLOCK_SET_BACK:
             self._events.append(f"The clock was set back to {when}, so some times come twice.")
-
-
-def _states(config: Config) -> set[tuple[str, str, int]]:
-    return {(field.name, field.unit, field.size) for field in compiled(config).model.fields}
 
 
 def _comparable(estimate: Estimate) -> tuple[object, ...]:

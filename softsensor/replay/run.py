@@ -20,8 +20,8 @@ from softsensor.targets import check_target
 
 Progress = Callable[[float], None]
 """Is told the share of the work that is done."""
-Look = Callable[[Estimate, Engine | None], None]
-"""Is shown each estimate, and the engine that has just made it, unless that had other states than the config."""
+Look = Callable[[Estimate, Engine], None]
+"""Is shown each estimate, and the engine that has just made it. In a journal it may be that of an earlier config."""
 
 _TICKS_PER_UPDATE = 512
 
@@ -63,9 +63,7 @@ def replay_run(
     return Outcome(tally, [*unused_settings(config), *recording.notes], rejected, engine.lessons())
 
 
-def shown_to(
-    look: Look | None, estimates: Iterator[Estimate], engine: Callable[[], Engine | None]
-) -> Iterator[Estimate]:
+def shown_to(look: Look | None, estimates: Iterator[Estimate], engine: Callable[[], Engine]) -> Iterator[Estimate]:
     for estimate in estimates:
         if look:
             look(estimate, engine())

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
@@ -15,8 +14,10 @@ from softsensor.config.schema import Config
 from softsensor.connectors.base import Acknowledge, Reading, Status
 from softsensor.journal.layout import Cause
 from softsensor.journal.store import JournalStatus
-from softsensor.samples import Estimate, Quality
+from softsensor.samples import Estimate
 from softsensor.service.fleet import Fleet
+from softsensor.service.lab.book import Line
+from softsensor.service.lab.requests import Change, Entry, Plan, Refused
 from softsensor.service.lineup import Lineup
 from softsensor.service.links import wired_alike
 from softsensor.service.pump import Pump
@@ -47,6 +48,7 @@ class Daemon:
         """Where the plant is simulated: the recent true values of a unit's estimates, by time."""
         self.overflowed: Counter[tuple[str, str]] = Counter()
         """Readings that were dropped at a full queue, by unit and signal."""
+        self.wrong_tokens: Counter[str] = Counter()
         self.remarks: dict[str, str] = {}
         """By file: why it is not what runs."""
         self.not_running: list[str] = []
@@ -100,19 +102,19 @@ class Daemon:
     def is_stuck(self) -> bool:
         return self.last_progress is not None and time.monotonic() - self.last_progress > STUCK_AFTER
 
-    async def submit_lab(self, unit: str, signal: str, value: float, sampled_at: float) -> str:
-        """Take a typed-in result of a lab signal, and return once it is journalled.
+    async def lab_book(self, unit: str) -> list[Line]:
+        """The results of its window, the latest first."""
+        return [*(await self.in_worker(self._units[unit].lab_book)).values()]
 
-        The answer is why it was refused, such as "too_late", or else empty. The next tick judges whether it is
-        an outlier.
-        """
-        if not self.configs[unit].signals[signal].lab:
-            raise ValueError(f"{signal} is not a lab signal")
-        before, journalled = self._refusals(unit, signal), asyncio.Event()
-        # Under the data clock it arrives at whatever time the data has reached, and must not move that on.
-        self.deliver([Reading(unit, signal, value, Quality.GOOD, sampled_at, reported_at=-math.inf)], journalled.set)
-        await journalled.wait()
-        return next((reason for reason in self._refusals(unit, signal) - before if reason != "outlier"), "")
+    async def submit_lab(self, unit: str, request: Entry | Change) -> Plan:
+        """Do what a person asks, and return once it is journalled. Raises Refused or Unsure."""
+        async with self._pump.paused():
+            if unit not in self._units:  # a reload has just removed it
+                raise Refused("unknown")
+            plan = await self.in_worker(partial(self._units[unit].plan, request, time.time()))
+            self._pump.arrivals[unit] += (Arrival(reading, time.time(), act) for reading, act in plan.steps)
+            await self._pump.round()
+        return plan
 
     async def in_worker(self, job: Callable[[], T]) -> T:
         """On the thread that steps the observers, between its rounds."""
@@ -230,9 +232,6 @@ class Daemon:
                 self._log_once(f"{unit}: an estimate could not be published.", trace=True)
         if (config := self.configs[unit]).clock == "wall":
             self.timings.lateness.observe(max(time.time() - estimate.time - config.grace_time, 0.0))
-
-    def _refusals(self, unit: str, signal: str) -> Counter[str]:
-        return self.snapshot(unit).rejected(signal) + Counter(queue_full=self.overflowed[unit, signal])
 
     def _log_once(self, message: str, trace: bool = False) -> None:
         if message not in self._logged:

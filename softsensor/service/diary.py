@@ -1,17 +1,18 @@
-"""A unit's marks and segments, on their way to the journal."""
+"""A unit's segments, marks and lab acts, on their way to the journal."""
 
 import logging
 from collections import deque
 
 from softsensor.engine.diagnosis.wording import Diagnosis
 from softsensor.engine.timeline import Timeline
+from softsensor.journal.lab_acts import Act
 from softsensor.journal.layout import AFRESH, Cause
 from softsensor.journal.marks import Kind, Mark
 from softsensor.journal.recorder import Recorder
 
 log = logging.getLogger(__name__)
 
-_MOST_MARKS = 50
+_MOST_MARKS, _MOST_ACTS = 50, 500
 
 
 class Diary:
@@ -20,6 +21,7 @@ class Diary:
     def __init__(self, unit: str, recorder: Recorder | None) -> None:
         self._unit, self.recorder = unit, recorder
         self.marks = deque[Mark](maxlen=_MOST_MARKS)
+        self.acts = deque[Act](recorder.latest_acts(_MOST_ACTS) if recorder else (), maxlen=_MOST_ACTS)
         self._afresh: tuple[Cause, float] | None = None
         self._suspects: set[str] | None = None
         self._started_at: float | None = None
@@ -43,12 +45,20 @@ class Diary:
             recorder.begin(timeline, self._afresh[0] if self._afresh and missed else Cause.JOURNAL_RECOVERED)
             for mark in self.marks:
                 recorder.mark(mark)
+            recorded = set(recorder.latest_acts(_MOST_ACTS))
+            for act in (act for act in self.acts if act not in recorded):
+                recorder.act(act)
 
     def mark(self, time: float, kind: Kind, text: str) -> None:
         if (mark := Mark(time, kind, text)) not in self.marks:  # a rebuild sees a batch begin once more
             self.marks.append(mark)
         if self.recorder:
             self.recorder.mark(mark)
+
+    def act(self, act: Act) -> None:
+        self.acts.append(act)
+        if self.recorder:
+            self.recorder.act(act)
 
     def follow(self, timeline: Timeline, time: float) -> None:
         """Call it after each tick."""

@@ -43,6 +43,7 @@ MEANINGS = {
     "lab_drift_ratio": "Median of the last three lab residuals, each divided by its standard deviation.",
     "lab_delay_seconds": "Time from sampling to arrival of the last lab result.",
     "lab_overdue": "1 while a lab result is overdue.",
+    "lab_wrong_tokens_total": "Requests to the lab book with a wrong token, or none.",
     "connection_up": "1 while connected.",
     "connection_opens_total": "Times that a connection was made.",
     "connection_dropped_total": "Messages and values that a connection dropped.",
@@ -67,6 +68,7 @@ class Scrape:
     journals: list[JournalStatus]
     timings: Timings
     started_at: float
+    wrong_tokens: Counter[str]
     files: dict[str, bool]  # whether each is what runs
 
     @classmethod
@@ -74,7 +76,16 @@ class Scrape:
         units = [(daemon.snapshot(name), daemon.is_connected(name)) for name in daemon.configs]
         files = {config.source: True for config in daemon.configs.values()} | dict.fromkeys(daemon.remarks, False)
         overflowed, connections = daemon.overflowed.copy(), daemon.connections()
-        return cls(units, overflowed, connections, daemon.journals(), daemon.timings, daemon.started_at, files)
+        return cls(
+            units,
+            overflowed,
+            connections,
+            daemon.journals(),
+            daemon.timings,
+            daemon.started_at,
+            daemon.wrong_tokens.copy(),
+            files,
+        )
 
     def render(self) -> bytes:
         registry = CollectorRegistry()
@@ -99,6 +110,7 @@ class Scrape:
         for snapshot, connected in self.units:
             unit = {"unit": snapshot.config.name}
             yield "unit_connected", unit, connected
+            yield "lab_wrong_tokens_total", unit, self.wrong_tokens[snapshot.config.name]
             yield "last_estimate_timestamp_seconds", unit, snapshot.published_at or self.started_at
             yield from _unit_points(snapshot, unit)
             yield from _specification_points(snapshot.config, unit)

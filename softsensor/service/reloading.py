@@ -16,7 +16,7 @@ from softsensor.service.roster import Roster, Stamp
 log = logging.getLogger(__name__)
 
 LOOK_EVERY = 2.0  # s
-_HOW = "Reload the daemon, with SIGHUP or `systemctl reload`."
+_HOW = "Reload the daemon, with SIGHUP or systemctl reload."
 
 Wanted = dict[str, Config | InputError]
 

@@ -39,6 +39,7 @@ class Snapshot:
     states: Mapping[str, Array] = field(default_factory=dict)
     workings: Mapping[float, Workings] = field(default_factory=dict)  # of the last round's estimates, by time
     lab: Mapping[str, LabRecord] = field(default_factory=dict)
+    lab_changes: int = 0  # grows with each result and each verdict
     diagnosis: Diagnosis | None = None
     marks: tuple[Mark, ...] = ()  # the latest since the daemon started
     samples: int = 0

@@ -15,6 +15,7 @@ from softsensor.connectors.base import Progress, Reading
 from softsensor.engine.compiled import compiled
 from softsensor.engine.timeline import Timeline, longest_gap
 from softsensor.engine.workings import Workings, workings
+from softsensor.journal.lab_acts import Act
 from softsensor.journal.layout import AFRESH, WITH_THE_RUN, Cause
 from softsensor.journal.marks import Kind
 from softsensor.journal.reader import JournalReader
@@ -23,6 +24,9 @@ from softsensor.journal.recovery import last_samples
 from softsensor.journal.store import Store
 from softsensor.samples import Estimate, LabCheck, Quality, Sample
 from softsensor.service.diary import Diary
+from softsensor.service.lab.book import Key, Line, key_of, lines
+from softsensor.service.lab.desk import Desk
+from softsensor.service.lab.requests import Change, Entry, Plan, Refused
 from softsensor.service.resumption import Resumption, after_edit, from_journal
 from softsensor.service.snapshot import LabRecord, Snapshot, with_check
 from softsensor.service.stamps import StampWatch
@@ -31,11 +35,13 @@ log = logging.getLogger(__name__)
 
 FAILED = "the observer met an internal error and starts afresh"
 _LEAST_LEEWAY = 2.0  # s
+_MOST_CHECKS = 250
 
 
 class Arrival(NamedTuple):
     reading: Reading
     at: float  # by the wall clock
+    act: Act | None = None  # with the last reading of what a person did
 
 
 class Unit:
@@ -59,7 +65,8 @@ class Unit:
         self._workings: dict[float, Workings] = {}
         self._unreported: tuple[LabCheck, ...] = ()
         self._lab: Mapping[str, LabRecord] = {}
-        self._samples = self._missed = 0
+        self._checks: dict[Key, LabCheck] = {}
+        self._samples = self._missed = self._lab_changes = 0
         self._dropped: Counter[tuple[str, str]] = Counter()
         self._fresh_starts: Counter[str] = Counter()
 
@@ -94,8 +101,10 @@ class Unit:
         self._started_at, self._samples, self._missed = earlier._started_at, earlier._samples, earlier._missed
         self._dropped, self._fresh_starts = earlier._dropped, earlier._fresh_starts
         self._journalled, self._diary.marks = earlier._journalled, earlier._diary.marks
+        self._diary.acts = earlier._diary.acts
         kept = {name for name, one in config.signals.items() if _reads_alike(earlier.config.signals.get(name), one)}
         self._lab = {name: record for name, record in earlier._lab.items() if name in kept}
+        self._checks = {key: check for key, check in earlier._checks.items() if check.signal in kept}
         self._unreported = tuple(check for check in earlier._unreported if check.signal in kept)
         if earlier._timeline:
             journal = earlier.store if recorder and recorder.is_recording else None
@@ -125,12 +134,21 @@ class Unit:
                 self._take(arrival, now)
             if self._live:
                 self._issue(self._timeline_at(now).advance(now), now)
-            if self._outbox or any(reading.signal in self._labs for reading, _ in arrivals):
+            if self._outbox or any(arrival.reading.signal in self._labs for arrival in arrivals):
                 self._take_snapshot(now)
         except Exception:  # whatever it is, the other units must go on
             self._give_up(now)
         estimates, self._outbox, self._workings = self._outbox, [], {}
         return estimates
+
+    def lab_book(self) -> dict[Key, Line]:
+        return lines(self._timeline, self._checks, self._diary.acts) if self._timeline else {}
+
+    def plan(self, request: Entry | Change, now: float) -> Plan:
+        """What a person's request comes to. Raises Refused or Unsure."""
+        if self._timeline is None:
+            raise Refused("no_time")
+        return Desk(self._timeline, self.lab_book(), now).plan(request)
 
     def catch_up_journal(self) -> None:
         """It can be written again."""
@@ -174,8 +192,14 @@ class Unit:
         latest = last_samples(journal, journal.segments(config.name), remembered)
         self._journalled = {(one.signal, one.sampled_at): _statement(one.value, one.quality) for one in latest}
         for check in journal.lab_checks(config.name, now - config.window):
-            if check.signal in config.signals:
-                self._lab = with_check(self._lab, check, config)
+            if check.signal in self._labs:
+                self._note_check(check)
+
+    def _note_check(self, check: LabCheck) -> None:
+        self._lab, self._lab_changes = with_check(self._lab, check, self.config), self._lab_changes + 1
+        self._checks[key_of(check.signal, check.sampled_at)] = check
+        if len(self._checks) > _MOST_CHECKS:
+            del self._checks[next(iter(self._checks))]
 
     def _come_back(self, now: float) -> None:
         if (timeline := self._timeline) and self._live and now - timeline.clock > self.config.coast:
@@ -187,8 +211,9 @@ class Unit:
         _, name, value, quality, sampled_at, _ = arrival.reading
         if name not in self.config.signals:  # a reload has just removed it
             return
+        self._lab_changes += name in self._labs
         if sampled_at is not None and (name, sampled_at) in self._journalled:
-            if self._journalled[name, sampled_at] == _statement(value, quality):
+            if self._journalled[name, sampled_at] == _statement(value, quality) and not arrival.act:
                 self._dropped[name, "duplicate"] += 1
                 return
             self._journalled[name, sampled_at] = _statement(value, quality)  # a status may change, and change back
@@ -206,6 +231,8 @@ class Unit:
         self._samples += 1
         if self._diary.recorder:
             self._diary.recorder.sample(sample)
+        if arrival.act:
+            self._diary.act(arrival.act)
 
     def _arrival_in_data(self, reading: Reading) -> float | None:
         """None for a reading without a time, until another has started the clock."""
@@ -257,7 +284,7 @@ class Unit:
             if self._timeline:
                 self._workings[estimate.time] = workings(self._timeline.engine)
             for check in self._unreported:
-                self._lab = with_check(self._lab, check, self.config)
+                self._note_check(check)
             self._unreported = ()
             if self._diary.recorder:
                 self._diary.recorder.estimate(self._outbox[-1])
@@ -285,6 +312,7 @@ class Unit:
             states=timeline.engine.states() if timeline else {},
             workings=self._workings,
             lab=self._lab,
+            lab_changes=self._lab_changes,
             diagnosis=timeline.engine.diagnosis if timeline else None,
             marks=tuple(self._diary.marks),
             samples=self._samples,

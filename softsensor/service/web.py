@@ -15,7 +15,7 @@ from softsensor.errors import ConfigError
 from softsensor.service.daemon import Daemon
 from softsensor.service.metrics import Scrape
 from softsensor.service.page.api import Api
-from softsensor.service.page.lab_entry import LARGEST_BODY, LabEntry
+from softsensor.service.page.lab_entry import ACTIONS, LARGEST_BODY, LabEntry
 from softsensor.service.page.recent import Memory
 from softsensor.service.page.views import Views
 
@@ -47,7 +47,10 @@ def application(daemon: Daemon) -> web.Application:
     app.router.add_get("/api/units/{unit}", api.unit)
     app.router.add_get("/api/units/{unit}/history", api.history)
     app.router.add_get("/api/units/{unit}/history.csv", api.csv)
-    app.router.add_post("/api/units/{unit}/lab", LabEntry(daemon).post)
+    lab = LabEntry(daemon)
+    app.router.add_get("/api/units/{unit}/lab", lab.results)
+    app.router.add_post("/api/units/{unit}/lab", lab.post)
+    app.router.add_post(f"/api/units/{{unit}}/lab/{{action:{'|'.join(ACTIONS)}}}", lab.post)
     app.on_response_prepare.append(_add_headers)
     return app
 

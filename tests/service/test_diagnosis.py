@@ -1,10 +1,12 @@
 """The daemon examines between ticks, and shows what it finds."""
 
+import itertools
+
 from softsensor.connectors.base import Reading
 from softsensor.service.metrics import _unit_points
 from softsensor.service.unit import Arrival
 from tests.support.faulty import ESTERS, healthy, misread
-from tests.support.fleet import Rig
+from tests.support.fleet import Rig, query, texts
 from tests.support.units import run, unit
 
 
@@ -27,3 +29,27 @@ def test_it_is_logged_exported_and_the_same_as_in_replay_across_a_restart(tmp_pa
     assert ("suspect", {"suspect": "T_tank", "fault": "offset"}, 1) in _unit_points(snapshot, {})
     assert "esters: diagnosis: T_tank has read high" in caplog.text
     assert "esters: observers.sliding is not used" in caplog.text
+
+
+def test_an_examination_under_way_and_a_diagnosis_in_force_outlast_a_stop_and_a_crash(tmp_path):
+    config = unit(ESTERS, state_dir=str(tmp_path))
+    samples = misread(healthy(simulation__duration="4 h")[0], "T_tank", lambda v, h: v + 1.5, 3)
+    moments, published = itertools.groupby(samples, key=lambda one: one.received_at), []
+
+    def examining(rig):
+        return rig.unit.is_examining
+
+    def standing(rig):
+        return rig.unit.snapshot.diagnosis is not None
+
+    for crash, reached in [(False, examining), (True, examining), (False, standing), (True, standing), (False, None)]:
+        with Rig(config, crash=crash) as rig:
+            for _, together in moments:
+                rig.play(together)
+                if reached and reached(rig):
+                    break
+            assert reached is None or reached(rig)
+        published += rig.published
+    assert texts(published) == texts(run(config, samples))
+    assert "T_tank has read high" in published[-1].reasons[-1]
+    assert query(tmp_path, "SELECT count(*) FROM marks WHERE kind = 'diagnosis' AND text LIKE '%T_tank%'") == [(1,)]

@@ -7,6 +7,8 @@ import pytest
 
 from softsensor.journal.layout import Cause
 from softsensor.journal.reader import read_journal
+from softsensor.replay.report.trace import Trace
+from softsensor.replay.runs import Run
 from softsensor.samples import Quality, Sample
 from tests.support.daemon import replayed
 from tests.support.fed_batch import EDITS, REBUILT, batch, between, fed_batch
@@ -75,6 +77,17 @@ def test_an_edit_is_marked_with_its_keys_and_replay_fills_what_was_not_published
     old, new = replayed(config)[0][-len(rig.published) - 1 :][:2]
     assert math.isnan(old.values["reactant"])
     assert old.values["product"] == pytest.approx(new.values["product"], rel=0.01)
+
+
+def test_hindsight_and_a_report_are_in_the_present_units_across_an_edit(state_dir, tmp_path):
+    config = fed_batch(('"P"\n', '{ of = "P", unit = "mmol/L" }\n'), "a new species", state_dir=state_dir)
+    with Rig(config) as rig:
+        rig.play(between(EDITED_AT, 7.3))
+    rows, trace = [], Trace(config)
+    Run("fed", (config.state_dir,), hindsight=True).replay(config, None, watch=rows.append, look=trace.add)
+    assert [one.values["product"] for one in rows[-100:]] == pytest.approx(
+        [1e3 * truth(one.time) for one in rows[-100:]], rel=0.02
+    )
 
 
 @pytest.mark.parametrize("edit", [("initial = 1.0", "initial = 1.05"), ('timezone = "UTC"', 'observer = "asymptotic"')])

@@ -2,13 +2,11 @@ import asyncio
 import subprocess
 import sys
 import threading
-import time
 
 import pytest
 
 from softsensor.engine.engine import Engine
 from softsensor.errors import InputError
-from softsensor.journal.reader import read_journal
 from softsensor.samples import Quality
 from softsensor.service import daemon as daemon_module
 from softsensor.service.daemon import Daemon
@@ -43,18 +41,6 @@ def test_a_failing_unit_says_so_recovers_and_touches_no_other(tmp_path, monkeypa
 def test_two_units_cannot_have_one_name():
     with pytest.raises(InputError, match="is called 'tank' too"):
         Daemon([tank(), tank()])
-
-
-async def test_a_typed_in_result_is_checked_journalled_and_used(tmp_path):
-    daemon = Daemon([tank(ANY_PORT, period=0.05, state_dir=tmp_path)])
-    async with serving(daemon):
-        await eventually(lambda: daemon.snapshot("tank").estimate, "a tick")
-        now = time.time()
-        answers = [await daemon.submit_lab("tank", "assay", 3.0, at) for at in (now, now, now - 1e6, now + 1e6)]
-        with read_journal(tmp_path) as journal:
-            assert next(journal.samples(journal.segments("tank")[0]))[:4] == ("assay", 3.0, 0, now)
-    assert answers == ["", "duplicate", "too_late", "from_the_future"]
-    assert daemon.snapshot("tank").health["assay"].value == 3.0
 
 
 async def test_stuck_observers_stall_no_connection_and_their_queue_is_bounded(broker, monkeypatch, caplog):

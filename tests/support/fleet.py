@@ -61,6 +61,12 @@ class Rig:
             self.fleet.put(config, self.by_unit, self._cause)
         self.fleet.settle(configs)
 
+    def ask(self, request, now):
+        """Of the first unit's lab book."""
+        plan = self.unit.plan(request, now)
+        self._publish({self.unit.config.name: [Arrival(reading, now, act) for reading, act in plan.steps]}, now)
+        return plan
+
     def play(self, rows):
         """Each sample at its own time of arrival."""
         for now, together in itertools.groupby(rows, key=lambda row: row.received_at):
@@ -83,6 +89,9 @@ class Rig:
 
     def send(self, rows, now):
         arrivals = {name: [Arrival(Reading(name, *row[:4]), now) for row in rows] for name in self.by_unit if rows}
+        self._publish(arrivals, now)
+
+    def _publish(self, arrivals, now):
         for name, estimate in self.fleet.work(arrivals, now):
             self.by_unit[name].append(estimate)
         while self.fleet.needs_upkeep and all(store.is_open for store in self.fleet.stores.values()):

@@ -96,7 +96,7 @@ class FolderConnector:
         if results := [(name, at) for name, at in withdrawn if at >= first and self._is_lab(name)]:
             self.status.dropped["withdrawn"] += len(results)
             log.warning(
-                "%s: no longer has the result of %s from %s, which stays in use. Enter the right value to replace it.",
+                "%s: no longer has the result of %s from %s, which stays in use. Withdraw or correct it on the page.",
                 *(_text(str(read.path)), results[0][0], iso_time(results[0][1])),
             )
         return news

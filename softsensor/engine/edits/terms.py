@@ -24,11 +24,14 @@ class Terms:
     def __call__(self, estimate: Estimate) -> Estimate:
         if self._same:
             return estimate
+        lab = tuple(self._check(check) for check in estimate.lab if check.signal in self._signals)
+        return self.of_values(estimate)._replace(lab=lab)
+
+    def of_values(self, estimate: Estimate) -> Estimate:
         sd = estimate.sd
         return estimate._replace(
             values={name: convert(estimate.values.get(name, math.nan)) for name, convert in self._scales.items()},
             sd={name: sd[name] * abs(self._scales[name].factor) for name in self._with_sd if name in sd},
-            lab=tuple(self._check(check) for check in estimate.lab if check.signal in self._signals),
         )
 
     def _check(self, check: LabCheck) -> LabCheck:

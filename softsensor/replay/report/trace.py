@@ -50,12 +50,16 @@ class Trace:
         behind = workings(engine)
         if behind.started and self._has_batches:
             self._batches.append(estimate.time)
-        if self.outline.profiles and (states := engine.states()):
+        if self.outline.profiles and self._has_the_profiles(states := engine.states()):
             self._readings |= {name: (self._ticks, one) for name, one in engine.frame().items() if not math.isnan(one)}
             if not self._ticks % self._ticks_per_profile:
                 self._add_profiles(estimate.time, states)
             self._ticks += 1
         return behind.beside(estimate)
+
+    def _has_the_profiles(self, states: dict[str, Any]) -> bool:
+        """A journal may hold a time in which the tube had other cells or species."""
+        return all(len(states.get(one.name, ())) == len(self.outline.positions) for one in self.outline.profiles)
 
     def _add_profiles(self, time: float, states: dict[str, Any]) -> None:
         readings = {name: value for name, (tick, value) in self._readings.items() if self._ticks - tick <= _RECENT}

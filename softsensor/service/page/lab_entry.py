@@ -1,94 +1,143 @@
-"""Lab results that are typed in, or sent by HTTP."""
+"""The lab book's routes."""
 
 import asyncio
-import hmac
 import logging
+import math
 from typing import Any
 
 from aiohttp import web
 
-from softsensor.charts.rendering import local
+from softsensor.charts.rendering import local, number
 from softsensor.config.schema import Config
-from softsensor.errors import suggest
-from softsensor.samples import iso_time
+from softsensor.journal.lab_acts import Act, Action
+from softsensor.samples import BAND, iso_time
 from softsensor.service.daemon import Daemon
-from softsensor.service.page.api import refusal, time_in, unit_of
-from softsensor.service.page.typed import read_number
+from softsensor.service.lab.book import Line
+from softsensor.service.lab.desk import amount
+from softsensor.service.lab.requests import Change, Entry, Plan, Refused, Unsure
+from softsensor.service.page import lab_fields
+from softsensor.service.page.api import refusal, unit_of
+from softsensor.service.page.gate import Gate
 
 log = logging.getLogger(__name__)
 
 LARGEST_BODY = 4096  # bytes
+ACTIONS = {"correct": Action.CORRECTED, "withdraw": Action.WITHDRAWN, "confirm": Action.CONFIRMED}
 _PATIENCE = 20.0  # s
-_REFUSALS = {
-    "duplicate": "This result is already in.",
-    "out_of_range": "The value is outside the signal's min and max. Check it, and its unit.",
-    "too_late": "The sampling time is before the unit started, or longer ago than its window. Check the date.",
-    "from_the_future": "The sampling time is in the future. Check the date and the time zone.",
-    "no_time": "The unit follows the data's clock, and has had no data yet.",
-    "queue_full": "The unit has too many readings waiting. Try again.",
+_MOST_LISTED = 200
+_REFUSALS: dict[str, tuple[type[web.HTTPException], str]] = {
+    "duplicate": (web.HTTPConflict, "This result is already in."),
+    "taken": (web.HTTPConflict, "Another result has that sampling time. Withdraw one of them."),
+    "withdrawn": (web.HTTPConflict, "This result is already withdrawn."),
+    "no_outlier": (web.HTTPConflict, "Only a result that was set aside as an outlier can be confirmed."),
+    "unknown": (web.HTTPNotFound, "There is no such result within the unit's window."),
+    "out_of_range": (web.HTTPUnprocessableEntity, "{} is outside the signal's min and max. Check it, and its unit."),
+    "too_late": (
+        web.HTTPUnprocessableEntity,
+        "The sampling time is before the unit started, or longer ago than its window. Check the date.",
+    ),
+    "from_the_future": (
+        web.HTTPUnprocessableEntity,
+        "The sampling time is in the future. Check the date and the time zone.",
+    ),
+    "no_time": (web.HTTPUnprocessableEntity, "The unit follows the data's clock, and has had no data yet."),
 }
 
 
 class LabEntry:
     def __init__(self, daemon: Daemon) -> None:
-        self._daemon = daemon
-        self._one_at_a_time = asyncio.Lock()  # or one result's refusal could be told to another's sender
+        self._daemon, self._gate = daemon, Gate(daemon)
+
+    async def results(self, request: web.Request) -> web.Response:
+        config = self._daemon.configs[unit_of(request, self._daemon)]
+        lines = (await self._daemon.lab_book(config.name))[:_MOST_LISTED]
+        return web.json_response({"results": [_as_json(line, config) for line in lines]})
 
     async def post(self, request: web.Request) -> web.Response:
         config = self._daemon.configs[unit_of(request, self._daemon)]
-        self._admit(request, config.name)
-        signal, value, sampled_at = _result(await _fields(request), config)
+        await self._gate.admit(request, config.name)
+        fields, address = await lab_fields.fields_of(request), request.remote or ""
+        asked: Entry | Change
+        if action := ACTIONS.get(request.match_info.get("action", "")):
+            asked = lab_fields.change(action, fields, config, address)
+        else:
+            asked = lab_fields.entry(fields, config, address)
+        # It goes on if the sender gives up, so that it is never done by halves.
+        work = asyncio.create_task(self._answer(config, asked, names_doubts="values" not in fields and not action))
         try:
-            async with asyncio.timeout(_PATIENCE), self._one_at_a_time:
-                reason = await self._daemon.submit_lab(config.name, signal, value, sampled_at)
+            return await asyncio.wait_for(asyncio.shield(work), _PATIENCE)
         except TimeoutError:
-            problem = "The observers are busy, so the result is not confirmed. Send it again: it counts only once."
+            problem = "The observers are busy, so it may not be done yet. Send it again: it counts only once."
             raise refusal(web.HTTPServiceUnavailable, problem) from None
-        if reason:
-            kind = web.HTTPConflict if reason == "duplicate" else web.HTTPUnprocessableEntity
-            raise refusal(kind, _REFUSALS.get(reason, reason))
-        amount = f"{value:.12g} {config.signals[signal].unit}".strip()
-        result = f"{signal} = {amount}, sampled at {local(sampled_at, config.timezone)} {config.timezone}"
-        log.info("%s: %s entered %s.", config.name, request.remote, result)
-        journal = self._daemon.journal(config.name)
+
+    async def _answer(self, config: Config, asked: Entry | Change, *, names_doubts: bool) -> web.Response:
+        try:
+            plan = await self._daemon.submit_lab(config.name, asked)
+        except Refused as refused:
+            kind, problem = _REFUSALS[refused.reason]
+            error = problem.format(f"The value of {refused.signal}")
+            return web.json_response({"error": error}, status=kind.status_code)
+        except Unsure as unsure:
+            error = " ".join([*unsure.doubts, 'If that is right, send it again with "sure": true.'])
+            return web.json_response({"error": error, "questions": unsure.doubts}, status=428)
+        for act in plan.acts:
+            who = f"{act.who} at {act.address}" if act.who else act.address
+            why = f" ({act.comment})" if act.comment else ""
+            log.info("%s: %s %s %s%s.", config.name, who, _VERBS[act.action], _described(act, config), why)
+        return web.json_response(self._done(config, plan, names_doubts=names_doubts))
+
+    def _done(self, config: Config, plan: Plan, *, names_doubts: bool) -> dict[str, Any]:
+        journal, first = self._daemon.journal(config.name), plan.acts[0]
         journalled = journal is not None and not journal.problem
-        message = f"Taken: {result}." + ("" if journalled else " It is in no journal, so a restart would lose it.")
-        return web.json_response(
-            {
-                "signal": signal,
-                "value": value,
-                "time": iso_time(sampled_at),
-                "journalled": journalled,
-                "message": message,
-            }
+        sentences = [f"{_HEADINGS[act.action]}: {_described(act, config)}." for act in plan.acts]
+        sentences += plan.doubts * names_doubts + ["It is in no journal, so a restart would lose it."] * (
+            not journalled
         )
-
-    def _admit(self, request: web.Request, unit: str) -> None:
-        if (token := self._daemon.tokens[unit]) is None:
-            raise refusal(web.HTTPForbidden, "Lab entry is off for this unit. Set http.lab_token to turn it on.")
-        scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
-        if not (hmac.compare_digest(offered.strip().encode(errors="replace"), token) and scheme.lower() == "bearer"):
-            raise refusal(
-                web.HTTPUnauthorized, "The token is missing or wrong.", headers={"WWW-Authenticate": "Bearer"}
-            )
-
-
-async def _fields(request: web.Request) -> dict[str, Any]:
-    try:
-        fields = await request.json()
-    except (ValueError, LookupError, RecursionError, ConnectionError, web.RequestPayloadError):
-        fields = None
-    if not isinstance(fields, dict) or fields.keys() != {"signal", "value", "time"}:
-        raise refusal(web.HTTPBadRequest, 'Send a JSON object with "signal", "value" and "time", and nothing else.')
-    return fields
+        return {
+            "signal": first.signal,
+            "value": first.value,
+            "values": {act.signal: act.value for act in plan.acts},
+            "time": iso_time(first.sampled_at),
+            "journalled": journalled,
+            "message": " ".join(sentences),
+        }
 
 
-def _result(fields: dict[str, Any], config: Config) -> tuple[str, float, float]:
-    labs = [name for name, signal in config.signals.items() if signal.lab]
-    if (signal := fields["signal"]) not in labs:
-        raise refusal(web.HTTPBadRequest, f"signal: is not a lab signal. {suggest(str(signal), labs)}")
-    try:
-        value = read_number(fields["value"])
-    except ValueError as error:
-        raise refusal(web.HTTPBadRequest, f"value: {error}") from None
-    return signal, value, time_in(fields, "time", config.timezone)
+_VERBS = {action: action.value for action in Action} | {Action.WITHDRAWN: "withdrew"}
+_HEADINGS = {action: action.value.capitalize() for action in Action} | {Action.ENTERED: "Taken"}
+
+
+def _described(act: Act, config: Config) -> str:
+    when = f"{local(act.sampled_at, config.timezone)} {config.timezone}"
+    return f"{act.signal} = {amount(config, act.signal, act.value)}, sampled at {when}"
+
+
+def _as_json(line: Line, config: Config) -> dict[str, Any]:
+    result, check, zone = line.result, line.check, config.timezone
+    predicted, sd = (check.predicted, check.sd) if check and line.is_in_force else (math.nan, math.nan)
+    return {
+        "signal": result.signal,
+        "time": iso_time(result.sampled_at),
+        "local_time": local(result.sampled_at, zone),
+        "value": result.value,
+        "verdict": result.verdict or "waiting",
+        "confirmed": result.confirmed,
+        "predicted": predicted if math.isfinite(predicted) else None,
+        "sd": sd if math.isfinite(sd) else None,
+        "expected": number(predicted, BAND * sd if math.isfinite(sd) else None) if math.isfinite(predicted) else None,
+        "sample": line.sample,
+        "acts": [
+            {
+                "time": iso_time(act.time),
+                "local_time": local(act.time, zone),
+                "action": act.action,
+                "value": act.value,
+                "former_value": act.former_value,
+                "former_time": act.former_sampled_at and iso_time(act.former_sampled_at),
+                "former_local_time": act.former_sampled_at and local(act.former_sampled_at, zone),
+                "who": act.who,
+                "comment": act.comment,
+            }
+            for act in line.acts
+        ],
+    }

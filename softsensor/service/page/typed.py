@@ -19,6 +19,13 @@ def read_number(typed: object) -> float:
     return number
 
 
+def read_text(typed: object, longest: int) -> str:
+    text = " ".join(typed.split()) if isinstance(typed, str) else None
+    if text is None or len(text) > longest or not text.isprintable():
+        raise ValueError(f"write plain text, of up to {longest} characters.")
+    return text
+
+
 def read_time(typed: object, zone: str) -> float:
     """ISO 8601. Without an offset it is in `zone`."""
     text, problem = str(typed).strip(), "write a date and a time, such as 2026-03-01 14:05 or 2026-03-01T13:05:00Z."

@@ -1,0 +1,40 @@
+"""What people have done in a unit's lab book: when, who and why."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+from softsensor.journal.reader import JournalReader
+
+
+class Action(StrEnum):
+    ENTERED = "entered"
+    CORRECTED = "corrected"
+    WITHDRAWN = "withdrawn"
+    RESTORED = "restored"
+    CONFIRMED = "confirmed"
+
+
+class Act(NamedTuple):
+    time: float  # by the wall clock
+    action: Action
+    signal: str
+    sampled_at: float
+    value: float
+    former_sampled_at: float | None  # these two of the result that was corrected
+    former_value: float | None
+    sample: str  # the lab's own id
+    comment: str
+    who: str  # as they gave it
+    address: str
+
+
+def latest_acts(journal: JournalReader, unit: str, count: int) -> list[Act]:
+    """Oldest first."""
+    if not journal.has_table("lab_acts"):
+        return []
+    rows = journal.query(
+        f"""SELECT {", ".join(Act._fields)} FROM segments JOIN lab_acts ON segment = id
+            WHERE unit = ? ORDER BY segment DESC, number DESC LIMIT ?""",
+        [unit, count],
+    )
+    return [Act(time, Action(action), *rest) for time, action, *rest in rows][::-1]

@@ -1,0 +1,50 @@
+"""A unit's results as a person sees them: each with its verdict, and with what was done to it."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from softsensor.engine.enquiry import Filed
+from softsensor.engine.lab import WITHDRAWN
+from softsensor.engine.timeline import Timeline
+from softsensor.journal.lab_acts import Act
+from softsensor.samples import LabCheck
+
+Key = tuple[str, int]
+
+
+def key_of(signal: str, sampled_at: float) -> Key:
+    """To the millisecond, since a time loses its last digits on the way through text."""
+    return signal, round(sampled_at * 1000)
+
+
+class Line(NamedTuple):
+    result: Filed
+    check: LabCheck | None
+    acts: tuple[Act, ...]  # oldest first, with those from before a correction of its time
+
+    @property
+    def is_in_force(self) -> bool:
+        return self.result.verdict != WITHDRAWN
+
+    @property
+    def sample(self) -> str:
+        return next((act.sample for act in reversed(self.acts) if act.sample), "")
+
+
+def lines(timeline: Timeline, checks: Mapping[Key, LabCheck], acts: Iterable[Act]) -> dict[Key, Line]:
+    """Those of the window, the latest sample first. A result that was corrected shows only as its correction."""
+    stories, moved = dict[Key, tuple[Act, ...]](), set[Key]()
+    for act in acts:
+        key = key_of(act.signal, act.sampled_at)
+        former = key if act.former_sampled_at is None else key_of(act.signal, act.former_sampled_at)
+        stories[key] = (*stories.pop(former, ()), act)
+        moved = (moved | {former}) - {key}
+    book = {}
+    for filed in timeline.engine.enquiry.results():
+        one = filed._replace(
+            sampled_at=filed.sampled_at - timeline.shift, received_at=filed.received_at - timeline.shift
+        )
+        key = key_of(one.signal, one.sampled_at)
+        if one.verdict != WITHDRAWN or key not in moved:
+            book[key] = Line(one, checks.get(key) if one.verdict else None, stories.get(key, ()))
+    return dict(sorted(book.items(), key=lambda item: -item[0][1]))
