@@ -22,7 +22,7 @@ const labBook = (() => {
   const ask = (path, options) =>
     fetch(`api/units/${unit}/lab${path}`, { ...options, signal: AbortSignal.timeout(PATIENCE_MS) }).then((answer) => answer.json());
   const amount = (value, symbol) => `${value} ${symbol}`.trim();
-  const named = ({ signal, value }) => `${signal} ${amount(value, units[signal][0])}`;
+  const named = ({ signal, value }) => `${signal} ${amount(Number(value.toPrecision(7)), units[signal][0])}`;
 
   function add(parent, tag, text = "", className = "") {
     return parent.appendChild(Object.assign(document.createElement(tag), { textContent: text, className }));
