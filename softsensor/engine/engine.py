@@ -321,6 +321,10 @@ class Engine:
         """As of the last tick."""
         return self._publisher.diagnosis
 
+    def inherit(self, earlier: "Engine") -> None:
+        """Before the first sample, from an engine of the same config that is of no use afterwards: what it learned."""
+        self._history.inherit(earlier._history)
+
     def lessons(self) -> list[Lesson]:
         """Of a learned unit: what it knows of each quantity by now."""
         return self._history.lessons()

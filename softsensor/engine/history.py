@@ -91,6 +91,9 @@ class History:
     def work(self) -> None:
         """One small step of what later ticks would have to do."""
 
+    def inherit(self, earlier: "History") -> None:
+        """Before the first tick: take over what holds however long the plant was out of sight."""
+
     def lessons(self) -> list[Lesson]:
         return []
 

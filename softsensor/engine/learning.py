@@ -99,6 +99,17 @@ class Learning(History):
         if retuning := next((one.retuning for one in self.learners if one.retuning and not one.retuning.outcome), None):
             retuning.work()
 
+    def judge(self, result: Result) -> Judged | None:
+        tick = min(tick_at_or_after(result.sampled_at, self._frames.period), self._frames.open - 1)
+        if tick < self._frames.oldest or self.events.get(tick, PLAIN).paused:
+            return None
+        learner = self.learners[self.observer.taught[result.measurement].quantity]
+        return self._judged(result, learner.tried(self._case(result, tick)))
+
+    def inherit(self, earlier: History) -> None:
+        if isinstance(earlier, Learning):
+            self.learners = earlier.learners
+
     def lessons(self) -> list[Lesson]:
         return [lesson(one, self._lags, self.observer.setting, overlaps=self._overlaps) for one in self.learners]
 
@@ -168,17 +179,19 @@ class Learning(History):
             if event.paused:
                 self._report([Judged(result, math.nan, math.nan, False) for result in results])
                 continue
-            features, lost = self._moment(tick)
-            shares = np.zeros(self._frames.inputs) if lost is None else lost.mean(axis=0)
             for result in results:
-                quantity, factor, shift = self.observer.taught[result.measurement]
-                name, value = self._model.measurements[result.measurement].name, (result.value - shift) / factor
-                drawn[quantity].append((result, Case(tick, name, result.sampled_at, value, features, shares)))
+                drawn[self.observer.taught[result.measurement].quantity].append((result, self._case(result, tick)))
         for learner, pairs in zip(self.learners, drawn, strict=True):
             confirmed = {case[:4] for result, case in pairs if result.confirmed}
             cases = learner.learn_from(first, [case for _, case in pairs], confirmed)
             self._report([self._judged(result, case) for (result, _), case in zip(pairs, cases, strict=True)])
             self._report_overturned(learner)
+
+    def _case(self, result: Result, tick: int) -> Case:
+        (features, lost), (_, factor, shift) = self._moment(tick), self.observer.taught[result.measurement]
+        shares = np.zeros(self._frames.inputs) if lost is None else lost.mean(axis=0)
+        name, value = self._model.measurements[result.measurement].name, (result.value - shift) / factor
+        return Case(tick, name, result.sampled_at, value, features, shares, confirmed=result.confirmed)
 
     def _judged(self, result: Result, case: Case) -> Judged:
         _, factor, shift = self.observer.taught[result.measurement]

@@ -28,8 +28,11 @@ class Timeline:
         self.engine, self.clock, self.shift = engine, clock, shift
 
     @classmethod
-    def start(cls, config: Config, now: float, *, mid_run: bool = False) -> Self:
+    def start(cls, config: Config, now: float, *, mid_run: bool = False, after: "Timeline | None" = None) -> Self:
+        """`after` has the same config, and ended with a long gap."""
         timeline = cls(Engine(config, mid_run=mid_run), now, 0.0)
+        if after:
+            timeline.engine.inherit(after.engine)
         list(timeline.advance(now))
         return timeline
 

@@ -145,9 +145,9 @@ class _Replay:
                 else self._switch_to(carry(timeline, self._config)[0])
             )
         # Retention may have deleted the run's beginning.
-        return self._switch_to(
-            Timeline.start(self._config, segment.began_at, mid_run=segment.cause not in WITH_THE_RUN)
-        )
+        mid_run = segment.cause not in WITH_THE_RUN
+        after = carry(timeline, self._config)[0] if timeline and segment.cause == Cause.LONG_GAP else None
+        return self._switch_to(Timeline.start(self._config, segment.began_at, mid_run=mid_run, after=after))
 
     def _switch_to(self, timeline: Timeline) -> Timeline:
         self._count_rejected()

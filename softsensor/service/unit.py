@@ -265,7 +265,8 @@ class Unit:
                 log.warning("%s: starts afresh, since %s.", self.config.name, AFRESH[cause])
         else:
             log.info("%s: has no record, so it starts from its first guess.", self.config.name)
-        self._timeline = Timeline.start(self.config, now, mid_run=mid_run)
+        after = self._timeline if cause == Cause.LONG_GAP and mid_run else None
+        self._timeline = Timeline.start(self.config, now, mid_run=mid_run, after=after)
         self._journalled, self._lab, self._unreported = {}, {}, ()
         self._diary.begin(self._timeline, cause)
         return self._timeline

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from softsensor.engine.engine import Engine
+from softsensor.engine.lab import Result
 from softsensor.engine.learning import UNSETTLED
-from softsensor.samples import Quality, Sample
+from softsensor.samples import Quality, Ruling, Sample
 from tests.support.learned import DELAYS, GAINS, PERIOD, Plant, config, time_of
 
 UPSET = 600  # tick; a result is drawn on it
@@ -113,6 +114,21 @@ def test_a_corrected_result_counts_as_if_it_had_been_right(plain):
     assert FAR in run.reasons(UPSET + 3, UPSET + 4)
     assert run.verdicts[UPSET] == "used"
     assert run.errors[UPSET + 20 :] == pytest.approx(plain.errors[UPSET + 20 :], abs=1e-6)
+
+
+def test_a_result_can_be_tried_first_and_then_confirmed_or_withdrawn():
+    plant = Plant.of(UPSET + 60)
+    plant.errors[UPSET] = 5
+    odd = plant.result(UPSET, late=5)
+    confirmed, withdrawn = (plant.run(odd._replace(quality=one)) for one in (Ruling.CONFIRMED, Ruling.WITHDRAWN))
+    assert confirmed.verdicts[UPSET] == "used"
+    assert confirmed.errors[UPSET + 5] > 4
+    assert FAR in withdrawn.reasons(UPSET + 4, UPSET + 5)
+    assert withdrawn.good[UPSET + 5]
+
+    for value, used in ((odd.value, False), (plant.truth[UPSET], True)):
+        tried = withdrawn.engine._history.judge(Result(0, odd.sampled_at, odd.received_at, value))
+        assert (tried.predicted, tried.used) == (pytest.approx(plant.truth[UPSET], abs=0.6), used)
 
 
 def test_readings_that_come_late_count_at_their_own_time(plain):

@@ -37,6 +37,7 @@ class Case(NamedTuple):
     surprise: float = math.nan  # the residual in the sd of the band
     used: bool = True
     jump: float = 0.0  # the variance of a change of the plant, just before this case
+    confirmed: bool = False  # whether someone has vouched for it
 
     @property
     def residual(self) -> float:
@@ -72,7 +73,7 @@ def gated(case: Case, before: Sequence[Case]) -> Case:
     if not abs(case.surprise) > GATE or abs(case.surprise) <= _widest_believed(before):
         return case._replace(jump=unrest(before))
     changed = sum(not one.used for one in before[-_CHANGED_AMONG:]) >= _OUTLIERS_OF_A_CHANGE
-    return moved if changed else case._replace(used=False)
+    return moved if changed or case.confirmed else case._replace(used=False)
 
 
 def _are_off_alike(one: Case, other: Case) -> bool:
@@ -94,7 +95,7 @@ def absurd(cases: Sequence[Case]) -> list[int]:
     values = np.array([case.value for case in cases])
     _, low, *_, high, _ = np.sort(values)
     far = np.maximum(low - values, values - high) > (_ABSURD * (high - low) or np.inf)
-    return [i for i in np.flatnonzero(far[:-1]).tolist() if cases[i].used]
+    return [i for i in np.flatnonzero(far[:-1]).tolist() if cases[i].used and not cases[i].confirmed]
 
 
 def misfit(cases: Sequence[Case]) -> float:

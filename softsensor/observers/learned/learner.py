@@ -101,6 +101,12 @@ class Learner:
             self._retune_if_due()
         return judged
 
+    def tried(self, case: Case) -> Case:
+        """With the verdict that it would get. Nothing changes."""
+        before = [one for one in self.cases if one.sampled_at < case.sampled_at]
+        knowledge = self.knowledge if len(before) == len(self.cases) else self._knowledge_of(before)
+        return knowledge.judged(case, before) if knowledge else case
+
     def grant(self, seconds: float) -> None:
         """Let a tuning that is under way go on for so many nominal seconds."""
         if self.retuning and (tuning := self.retuning.grant(seconds)):
@@ -144,16 +150,22 @@ class Learner:
         """The estimates that came after them were misled, and so are struck from the record."""
         for place in places:
             self.overturned.append(self.cases[place])
-            later = (Case(*case[:6], used=case.used) for case in self.cases[place + 1 :])
+            later = (
+                case._replace(predicted=math.nan, modelled=math.nan, surprise=math.nan)
+                for case in self.cases[place + 1 :]
+            )
             self.cases[place:] = [self.cases[place]._replace(used=False), *later]
         if places:
             self._tuning = self.knowledge = None
 
     def _rebuild(self, at_once: int | None = None) -> None:
-        cases, self.knowledge = self.cases[:at_once], None
-        if self._tuning and sum(case.used for case in cases) > 1:
-            with one_thread():
-                self.knowledge = Knowledge(self.name, self._tuning, cases)
+        self.knowledge = self._knowledge_of(self.cases[:at_once])
+
+    def _knowledge_of(self, cases: Sequence[Case]) -> Knowledge | None:
+        if not self._tuning or sum(case.used for case in cases) < 2:
+            return None
+        with one_thread():
+            return Knowledge(self.name, self._tuning, cases)
 
     def save(self) -> list[Any]:
         retuning = self.retuning and [self.retuning.cases, self.retuning.first, self.retuning.granted]
@@ -179,4 +191,4 @@ def _tuning_from(saved: list[Any]) -> Tuning:
 
 def _are_same(one: Case, other: Case) -> bool:
     same_inputs = np.array_equal(one.features, other.features, equal_nan=True) and np.array_equal(one.lost, other.lost)
-    return one[:4] == other[:4] and same_inputs
+    return one[:4] == other[:4] and one.confirmed == other.confirmed and same_inputs

@@ -46,6 +46,7 @@ class _Case(_Strict):
     surprise: float | None
     used: bool
     jump: float = Field(ge=0, le=1e80)
+    confirmed: bool
 
 
 class _File(_Strict):
