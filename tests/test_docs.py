@@ -101,6 +101,11 @@ def test_the_contents_list_every_page():
     assert set(PAGES) - listed == {ROOT / "README.md", contents}
 
 
+def test_the_learned_unit_of_the_manual_can_run():
+    [column] = blocks("guides/learned.md", "toml")
+    assert Engine(parse_config(tomllib.loads(column))).with_sd == ["butane"]
+
+
 def test_the_batch_and_the_instruments_of_the_manual_can_run():
     [batch], [instruments] = blocks("guides/batches.md", "toml"), blocks("guides/instruments.md", "toml")
     assert Engine(parse_config(tomllib.loads(batch))).model.batch_inputs == [1, 2]

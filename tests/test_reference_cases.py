@@ -4,6 +4,7 @@ import csv
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ import pytest
 from softsensor.config.load import load_config
 from softsensor.replay.run import replay_run
 from softsensor.samples import Quality
+from tests.benchmarks.learned_plants import learned
 from tests.support.environment import shared, softsensor
 
 CLEAN = ["etbe", "cascade", "packed-bed", "series-cstr", "polymer", "jacketed-cstr"]
@@ -50,6 +52,15 @@ def test_every_export_gives_the_estimates_of_the_clean_one(tmp_path):
 def test_ambiguous_dates_are_refused_with_the_setting_that_settles_them(tmp_path):
     done = softsensor("replay", "etbe", shared("exports", "ambiguous-dates.csv"), "--out", tmp_path / "out.csv")
     assert (done.returncode, "logs.date_order" in done.stderr, list(tmp_path.iterdir())) == (2, True, [])
+
+
+@pytest.mark.parametrize("plant", ["debutanizer", "sru", "tennessee", "tower", "kamyr"])  # the turbine takes too long
+def test_a_plant_without_a_model_is_learned_within_its_limits(plant):
+    limits = {"inside": [0.9, 0.985], "good": 0.7} | tomllib.loads(shared("learned", "limits.toml").read_text())[plant]
+    rmse, inside, good = learned(plant)
+    assert rmse <= limits["rmse"]
+    assert limits["inside"][0] <= inside <= limits["inside"][1]
+    assert good >= limits["good"]
 
 
 def test_the_recorded_bed_and_tank_meet_their_limits():
