@@ -73,15 +73,6 @@ class Learning(History):
                 self._mark(tick)
         self._learn_from(changed)
 
-    def judge(self, result: Result) -> Judged | None:
-        tick = min(tick_at_or_after(result.sampled_at, self._frames.period), self._frames.open - 1)
-        quantity, factor, shift = self.observer.taught[result.measurement]
-        knowledge = self.learners[quantity].knowledge
-        if not (knowledge and knowledge.is_ready) or tick < self._frames.oldest:
-            return None
-        value, variance, *_ = knowledge.guess(tick, *self._moment(tick))
-        return Judged(result, factor * value + shift, abs(factor) * math.sqrt(variance), True)
-
     def weigh(self, situation: Situation) -> Situation:
         if situation.event and situation.event.paused:
             return situation
@@ -182,8 +173,7 @@ class Learning(History):
             for result in results:
                 drawn[self.observer.taught[result.measurement].quantity].append((result, self._case(result, tick)))
         for learner, pairs in zip(self.learners, drawn, strict=True):
-            confirmed = {case[:4] for result, case in pairs if result.confirmed}
-            cases = learner.learn_from(first, [case for _, case in pairs], confirmed)
+            cases = learner.learn_from(first, [case for _, case in pairs])
             self._report([self._judged(result, case) for (result, _), case in zip(pairs, cases, strict=True)])
             self._report_overturned(learner)
 

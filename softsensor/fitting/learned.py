@@ -9,6 +9,7 @@ from softsensor.config.learned import Learned
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import compiled
 from softsensor.engine.engine import Engine
+from softsensor.engine.workings import Estimator
 from softsensor.errors import ConfigError, InputError
 from softsensor.fitting.tuned import TunedFile
 from softsensor.replay.run import Outcome, Progress
@@ -29,7 +30,7 @@ class LearnedFit:
 
     def learn(self, progress: Progress) -> Outcome:
         """Each run goes on from the one before it. Returns the last one's outcome, with the notes of all."""
-        config, notes, engines = self._first, list[str](), dict[None, Engine]()
+        config, notes, engines = self._first, list[str](), dict[None, Estimator]()
         for done, run in enumerate(self._runs):
 
             def overall(share: float, done: int = done) -> None:
@@ -37,8 +38,8 @@ class LearnedFit:
 
             outcome = run.replay(config, None, overall, look=lambda _, engine: engines.update({None: engine}))
             notes += [*run.notes, *outcome.notes]
-            if engines:
-                self._content = engines[None].learned()
+            if isinstance(last := engines.get(None), Engine):
+                self._content = last.learned()
                 config = _holding(config, self._content)
         outcome.notes[:] = dict.fromkeys(notes)
         return outcome

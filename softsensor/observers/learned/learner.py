@@ -1,7 +1,7 @@
 """Learns one quantity as its results come: keeps the latest cases, and tunes again from time to time."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -76,18 +76,13 @@ class Learner:
         back = 2 * self.cases[-1].tick - self.cases[0].tick - tick + 1
         self.begin_with([case._replace(tick=case.tick - back) for case in self.cases], self._tuning)
 
-    def learn_from(self, tick: int, cases: Sequence[Case], confirmed: Collection[object] = ()) -> list[Case]:
-        """`cases` replace all from `tick` on, in order of time. Returns them with their verdicts.
-
-        Those that pass the gate in any case are `confirmed`, by their first four fields.
-        """
+    def learn_from(self, tick: int, cases: Sequence[Case]) -> list[Case]:
+        """`cases` replace all from `tick` on, in order of time. Returns them with their verdicts."""
         kept = len(self.cases)
         while kept and self.cases[kept - 1].tick >= tick:
             kept -= 1
         same = 0
         while same < min(len(cases), len(self.cases) - kept) and _are_same(cases[same], self.cases[kept + same]):
-            if cases[same][:4] in confirmed and not self.cases[kept + same].used:
-                break
             same += 1
         judged = self.cases[kept : kept + same]
         if undone := self.cases[kept + same :]:
@@ -96,7 +91,7 @@ class Learner:
             self._new -= len(undone)
             del self.cases[kept + same :]
             self._rebuild()
-        judged += (self._learn(case, confirmed=case[:4] in confirmed) for case in cases[same:])
+        judged += map(self._learn, cases[same:])
         if (undone or same < len(cases)) and not self.retuning:
             self._retune_if_due()
         return judged
@@ -114,13 +109,12 @@ class Learner:
             del self.cases[: -REMEMBERED - min(max(self._new, 0), REMEMBERED)]
             self._rebuild()
 
-    def _learn(self, case: Case, *, confirmed: bool) -> Case:
+    def _learn(self, case: Case) -> Case:
         if again := [i for i, old in enumerate(self.cases) if old[1:4] == case[1:4]]:
             del self.cases[again[0]]  # a replay of the history that it started from must not look the answer up
             self._rebuild()
         if knowledge := self.knowledge:
             case = knowledge.judged(case, self.cases)
-            case = case._replace(used=True, jump=case.residual**2) if confirmed and not case.used else case
         self.cases.append(case)
         self._new += 1
         if not knowledge:
