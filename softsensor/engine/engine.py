@@ -32,6 +32,7 @@ _NEVER = -math.inf
 SETTLING = "settling: the estimate still depends on its first guess"
 ADRIFT = "it began in mid-run, when the first guess was not a known charge"
 DIVERGED = "the observer found no solution and started again"
+_UNCONFIRMED = "the measurements did not fit the model lately, and the next lab result will decide"
 
 
 class SignalHealth(NamedTuple):
@@ -78,6 +79,7 @@ class Engine:
         self._labs = {
             m.name: LabSignal(signals[m.name], i, m.calibrated) for i, m in enumerate(model.measurements) if m.lab
         }
+        self._fed_in = [lab for lab in self._labs.values() if not lab.signal.score_only]
         self._window = math.ceil(config.window / config.period)
         self._tape = Tape(self._window)
         looks_back = self._observer.looks_back
@@ -234,11 +236,14 @@ class Engine:
         if diagnostician.busy or tick <= history.allowance.plain_from:
             frame = history.allowance.frame(tick, frames[max(tick - 1, frames.oldest)], frame)
             self._publisher.follow(history.allowance.tracker(tick), diagnostician.diagnosis(tick))
+            situation = self._with_misfit(situation, time)
         checks = self._lab_checks() if history.judged or self._book.has_news else ()
         estimate = self._publisher(time, track, frame, situation, checks)
         if self._scores_references:
             estimate = self._with_references(estimate, tick, frame)
         if (diagnostician.busy or self._publisher.suspicion > 1) and self._supervisor.has_its_inputs:
+            if self._publisher.misfits and self._fed_in and not history.settling:
+                diagnostician.note_misfit(time)
             diagnostician.after_tick(tick, frames[tick], self._publisher.suspicion, alarmed=self._publisher.strain > 1)
 
         self._prepare_the_next(tick)
@@ -275,6 +280,13 @@ class Engine:
         settling = (SETTLING, ADRIFT) if self._history.track and self._history.track.adrift else (SETTLING,)
         doubts = settling * self._history.settling + self._intake.missed(time)
         return Situation(Quality.UNCERTAIN, (*situation.reasons, *doubts)) if doubts else situation
+
+    def _with_misfit(self, situation: Situation, time: float) -> Situation:
+        last_sampled = max((lab.sampled_at for lab in self._fed_in), default=_NEVER)
+        awaited = self._diagnostician.awaits_the_lab(time, last_sampled)
+        if not awaited or situation.quality == Quality.BAD or self.diagnosis:
+            return situation
+        return situation._replace(quality=Quality.UNCERTAIN, reasons=(*situation.reasons, _UNCONFIRMED))
 
     def _with_references(self, estimate: Estimate, tick: int, frame: Array) -> Estimate:
         track, observer = self._history.track, self._history.allowance.tracker(tick).observer

@@ -43,6 +43,8 @@ class Publisher:
         model = parts.model
         self.strain = self.suspicion = 0.0
         """On the last tick: the largest strain, and the largest as a multiple of what calls for a diagnosis."""
+        self.misfits = False
+        """Whether the filter's own online readings alarmed it on the last tick, with no diagnosis in force."""
         self.follow(parts.tracker, None)
         self._advisor = parts.advisor if config.control and config.control.publish else None
         self.names = list(config.estimate_units)
@@ -66,7 +68,10 @@ class Publisher:
         if track is None:
             return Estimate(time, dict.fromkeys(self.names, math.nan), {}, Quality.BAD, reasons, lab)
         readout = own = self._read(track.state, frame)
-        self.suspicion = readout.strain / WORTH_A_LOOK
+        self.suspicion, self.misfits = (
+            readout.strain / WORTH_A_LOOK,
+            readout.strain > 1 and not self.diagnosis,
+        )
         if readout.strain > SUSPECT or self._labs or track.watched is not None or track.rivals or self.diagnosis:
             readout, self.suspicion = weighed(
                 readout, self._tracker, track, frame, explained=bool(self.diagnosis and self.diagnosis.suspects)

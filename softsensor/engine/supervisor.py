@@ -32,6 +32,7 @@ ALL_WELL = Situation(Quality.GOOD, ())
 STANDBY = "in standby"
 
 _PAUSED, _WITHOUT_LAB = Event(paused=True), Event(without_lab=True)
+_LATE_RECIPE = 180.0  # s
 _DOUBT_FOR_ONE_SENSOR = 0.1  # where a covariance already allows for its absence
 
 
@@ -45,6 +46,8 @@ class Supervisor:
         self._needed = {model.inputs[i]: i for i in model.needed_inputs}
         self._measurements = [(measurement, screens.get(measurement.name)) for measurement in model.measurements]
         self._of_batch = {i: (model.inputs[i], screens[model.inputs[i]]) for i in model.batch_inputs}
+        entered = (one for i, one in self._of_batch.items() if i not in model.needed_inputs)
+        self._recipe = [(name, screen) for name, screen in entered if not config.signals[name].noise]
         self._online = [model.measurements[i].name for i in model.online]
         self._deciding = [model.inputs[i] for i in parts.modes.standby_inputs]
         watched = [*self._needed, *(model.inputs[i] for i in parts.modes.inputs), *self._online]
@@ -75,6 +78,9 @@ class Supervisor:
                     break
             else:
                 return ALL_WELL
+        return self._judge_closely(now, held)
+
+    def _judge_closely(self, now: float, held: list[float]) -> Situation:
         for screen in self._all_screens:
             if screen.held_back:
                 screen.confirm_by_silence(now)
@@ -87,12 +93,9 @@ class Supervisor:
         quality, reasons, doubt, unforeseen, lost = self._signal_problems(now)
         event = None
         if self.must_start:
-            readings = [
-                one.calibrated(screen.current(now)) if screen else math.nan for one, screen in self._measurements
-            ]
-            batch, mid_run = [held[i] for i in self._of_batch] or None, self.must_start == Start.IN_MID_RUN
-            event, self.must_start = Event(start=readings, batch=batch, mid_run=mid_run), Start.NO
-            self.last_start = self.last_start if mid_run else now
+            event = self._start(now, held)
+        elif late := self._late_numbers(now):
+            event, quality, reasons = Event(mid_run=True), max(quality, Quality.UNCERTAIN), (*reasons, *late)
         elif self._doubt and not doubt:
             back = [[column, held[column]] for column in self._lost]
             event = Event(doubt=self._doubt, unforeseen=self._unforeseen, lost=back or None)
@@ -104,6 +107,19 @@ class Supervisor:
             # It cannot tell that a lab result differs for lack of a signal, and would blame a disturbance.
             event = _WITHOUT_LAB
         return self._with_spared(Situation(quality, reasons, event), now)
+
+    def _start(self, now: float, held: list[float]) -> Event:
+        readings = [one.calibrated(screen.current(now)) if screen else math.nan for one, screen in self._measurements]
+        mid_run, self.must_start = self.must_start == Start.IN_MID_RUN, Start.NO
+        self.last_start = self.last_start if mid_run else now
+        return Event(start=readings, batch=[held[i] for i in self._of_batch] or None, mid_run=mid_run)
+
+    def _late_numbers(self, now: float) -> list[str]:
+        """A recipe that changes just after the start is more likely late for this batch than early for the next."""
+        if self.last_start is None or not 0 < now - self.last_start <= max(_LATE_RECIPE, self._period):
+            return []
+        changed = (name for name, screen in self._recipe if not screen.has_held(screen.value, 0, now - self._period))
+        return [f"{name} changed just after the batch began with its earlier value" for name in changed]
 
     def _with_spared(self, situation: Situation, now: float) -> Situation:
         late = ((name, screen) for name, screen in self._optional.items() if now > screen.fresh_until)

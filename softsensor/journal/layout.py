@@ -64,6 +64,7 @@ class Cause(StrEnum):
     """Why a segment began."""
 
     FIRST_START = "first_start"
+    JOINED = "joined"  # a first start, in a batch that may be under way
     RESTART = "restart"
     EDITED = "edited"
     ROTATION = "rotation"

@@ -246,7 +246,10 @@ class Unit:
     def _timeline_at(self, now: float) -> Timeline:
         """The engine, once any jump of the clock to `now` is dealt with."""
         if (timeline := self._timeline) is None:
-            return self._start(now, self._first_cause, mid_run=self._first_cause not in WITH_THE_RUN)
+            cause, modes = self._first_cause, self.config.modes
+            if cause == Cause.FIRST_START and self._live and (modes.batch or modes.reset):
+                cause = Cause.JOINED
+            return self._start(now, cause, mid_run=cause not in WITH_THE_RUN)
         jump = now - timeline.clock
         if (jump if self._live else abs(jump)) > self._longest_gap:
             new_log = jump < 0 and bool(timeline.engine.states())  # and not the way back from one stray time

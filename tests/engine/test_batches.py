@@ -43,7 +43,7 @@ def numbers(change_at, ticks=41):
 
 
 def test_a_batch_takes_its_numbers_as_it_starts_and_keeps_them():
-    samples = [*recipe(0, 20, 6000, 2), at(100, "strength_tag", 9), *recipe(590, 5, 500, 4), *numbers(590)]
+    samples = [*recipe(0, 20, 6000, 2), at(200, "strength_tag", 9), *recipe(590, 5, 500, 4), *numbers(590)]
     estimates = run(config := unit(FED_BATCH), samples)
     minutes = np.arange(20) / 2
     first, second = (60 + 2 * minutes) / (20 + minutes), (5 + 4 * minutes) / (5 + minutes)
@@ -61,7 +61,7 @@ def test_a_batch_does_not_start_on_the_last_ones_number():
 
 def test_they_survive_a_restart():
     config, engine = unit(FED_BATCH), Engine(unit(FED_BATCH))
-    samples = sorted([*recipe(0, 20, 6000, 2), at(100, "strength_tag", 9), *numbers(9999)], key=lambda s: s.received_at)
+    samples = sorted([*recipe(0, 20, 6000, 2), at(200, "strength_tag", 9), *numbers(9999)], key=lambda s: s.received_at)
     before = list(engine.feed(samples[:15]))
     assert before + list(Engine.restore(config, engine.checkpoint()).run(samples[15:])) == run(config, samples)
 
@@ -91,3 +91,9 @@ def test_a_first_guess_shares_the_doubt_of_the_parameters_that_it_is_made_of():
     )
     [first] = run(config, [at(0, "feed", 0)])
     assert (first.values["c"], first.sd["c"]) == pytest.approx((4, np.hypot(2 * 3, 8)))
+
+
+def test_a_batch_whose_numbers_come_just_after_its_start_is_not_good():
+    estimates = run(unit(FED_BATCH), [*recipe(0, 20, 6000, 2), at(650, "charge_tag", 500), *numbers(590)])
+    assert "charge_tag changed just after the batch began with its earlier value" in estimates[22].reasons
+    assert [one.quality for one in estimates[21:]] == [Quality.GOOD, *[Quality.UNCERTAIN] * 19]

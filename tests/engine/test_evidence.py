@@ -5,7 +5,7 @@ import pytest
 
 from softsensor.engine.evidence import Residuals
 from softsensor.samples import Quality
-from tests.support.units import WASHOUT, at, run, steady, unit
+from tests.support.units import T0, WASHOUT, at, run, steady, unit
 
 GOOD, UNCERTAIN = Quality.GOOD, Quality.UNCERTAIN
 HEATED = {
@@ -112,3 +112,17 @@ def test_a_total_is_not_good_again_after_its_input_was_lost():
     samples = [at(30 * k, "flow", 1.0) for k in range(200)]
     assert run(config, samples)[-1].quality == GOOD
     assert run(config, samples[:50] + samples[110:])[-1].quality == UNCERTAIN
+
+
+@pytest.mark.parametrize("result_at", [9000, None])
+def test_a_misfit_that_the_filter_has_absorbed_stands_until_the_lab_decides(result_at):
+    config = unit(reactor__states__c__drift=0.5, diagnose=False, window="3 h")
+    samples = [one._replace(value=3.5) if 0 <= one.sampled_at - T0 - 3000 < 120 else one for one in steady(600)]
+    samples = [one._replace(value=2.0) if one.signal == "feed" else one for one in samples]
+    assays = [at(time, "assay", 2.0) for time in (1500, result_at) if time]
+    estimates = run(config, [*samples, *assays])
+    alarmed = [k for k, one in enumerate(estimates) if any("do not fit" in reason for reason in one.reasons)]
+    good_from = 300 if result_at else alarmed[-1] + 360
+    assert 100 < alarmed[-1] < 200
+    assert {one.quality for one in estimates[alarmed[0] : good_from]} == {UNCERTAIN}
+    assert estimates[good_from].quality == GOOD

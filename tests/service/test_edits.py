@@ -153,3 +153,12 @@ def test_a_batch_that_began_while_the_daemon_was_away_has_no_known_charge(tmp_pa
         rig.play([Sample("number", 2, 0, T0 + 4 * 3600, T0 + 4 * 3600), *between(4, 4.5)])
     assert {one.quality for one in rig.published} == {Quality.UNCERTAIN}
     assert texts(replayed(config)[0][-len(rig.published) :]) == texts(rig.published)
+
+
+@pytest.mark.parametrize(("cause", "quality"), [(None, Quality.UNCERTAIN), (Cause.ASKED, Quality.GOOD)])
+def test_a_daemon_that_is_first_started_knows_no_charge_if_batches_are_numbered(tmp_path, cause, quality):
+    config = fed_batch(*NUMBERED, state_dir=str(tmp_path), clock="wall")
+    with Rig(config, cause=cause) as rig:
+        rig.play([Sample("number", 1, 0, T0, T0), *between(0, 0.3)])
+    assert {one.quality for one in rig.published[1:]} == {quality}
+    assert texts(replayed(config)[0][: len(rig.published)]) == texts(rig.published)

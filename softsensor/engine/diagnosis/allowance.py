@@ -31,7 +31,7 @@ class Event(NamedTuple):
     batch: list[float] | None = None  # the batch's own numbers, with a start
     lost: list[list[float]] | None = None  # with a doubt: each input that was lost, as its column and its value now
     spared: list[int] | None = None  # the inputs that cannot be believed now, and that the observer can do without
-    mid_run: bool = False  # with a start: whether the run began earlier, unseen
+    mid_run: bool = False  # whether the run began earlier, unseen, or from other numbers than it was given
 
 
 PLAIN = Event()
@@ -104,7 +104,8 @@ class Allowance:
             track = track and self._carried_into(track, tick, frame)
         if event.start is not None:
             track = tracker.start(frame, event.batch)
-            track = tracker.set_adrift(track, frame) if event.mid_run else track
+        if event.mid_run and track:
+            track = tracker.set_adrift(track, frame)
         unused = [Judged(result, math.nan, math.nan, False) for result in results.values()]
         if track is None or event.paused:
             return Stepped(track, unused)

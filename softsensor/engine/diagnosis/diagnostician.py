@@ -79,13 +79,24 @@ class Diagnostician:
             schedule = schedule.begun(tick)
         self._schedule = schedule
 
+    def note_misfit(self, time: float) -> None:
+        """A filter soon absorbs a sensor's step into its states, so that fitting again proves nothing."""
+        self._schedule, self.busy = self._schedule._replace(misfit_at=time), True
+
+    def awaits_the_lab(self, time: float, last_sampled: float) -> bool:
+        """Whether no sample has been drawn since the last misfit, and one may yet come."""
+        misfit_at = self._schedule.misfit_at
+        if misfit_at and not (-math.inf < last_sampled < misfit_at and time < misfit_at + self._config.window):
+            self._schedule = self._schedule._replace(misfit_at=0.0)
+        return bool(self._schedule.misfit_at)
+
     def diagnosis(self, tick: int) -> Diagnosis | None:
         """Worded anew with each finding and every hour, since a drift grows. None on the tick that clears one."""
         hour = max(tick - tick % self._ticks_per_hour, self._found_at)
         if self._worded[:2] != (self.finding, hour):
             said = self.finding and diagnosis(self.finding, self.since, hour, self._config, self._parts.model)
             self._worded = self.finding, hour, said
-        self.busy = bool(self.finding or self._record or self._schedule.open_to_doubt)
+        self.busy = bool(self.finding or self._record or self._schedule.is_open)
         return self._worded[2]
 
     @property
@@ -166,7 +177,7 @@ class Diagnostician:
         self.since = {name: Since(*one) for name, one in since.items()}
         self._schedule = Schedule(*schedule)
         self.finding, self._record = finding and Finding.load(finding), record and Record.load(record)
-        self.busy = bool(finding or record or self._schedule.open_to_doubt)
+        self.busy = bool(finding or record or self._schedule.is_open)
         while self._done < self._granted and self.has_work:
             self.work()
 

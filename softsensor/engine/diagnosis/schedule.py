@@ -22,6 +22,11 @@ class Schedule(NamedTuple):
     alarmed: bool = False
     rose_at: int = -FOREVER  # the tick from which it has called for one without a pause
     seen_at: int = -FOREVER
+    misfit_at: float = 0.0  # when the online readings last did not fit, until the lab has had its say; else 0
+
+    @property
+    def is_open(self) -> bool:
+        return self.open_to_doubt or bool(self.misfit_at)
 
     def after(self, tick: int, suspicion: float, *, alarmed: bool) -> "Schedule":
         if not (alarmed or suspicion > max(1.0, _WORSE * self._harmless_at(tick))):
