@@ -117,7 +117,8 @@ faults = st.dictionaries(st.integers(0, 599), st.sampled_from([0.0, 2.6, 9.0, ma
 
 @given(delays, faults, st.integers(0, 600), st.sampled_from([{}, {"standby": "feed < 0.1"}, {"reset": "feed > 2.5"}]))
 def test_any_delays_and_a_restart_end_in_the_same_state(delays, faults, cut, modes):
-    config = unit(window="25 min", modes=modes, signals__feed__noise=0.01)
+    # The probe ignores these feeds, and a diagnosis is made of what has arrived by then.
+    config = unit(window="25 min", modes=modes, signals__feed__noise=0.01, diagnose=False)
     samples = steady(350)
     for start, value in faults.items():
         for i in range(start, start + 2 * (start % 5 + 1), 2):

@@ -104,7 +104,7 @@ def test_a_rebuild_begins_with_the_batch_once_the_journals_beginning_is_gone(tmp
     shift = 3600 * EDITED_AT
     first = [Sample("number", 1, 0, T0, T0), *between(0, EDITED_AT)]
     second = [Sample(s, v + (s == "number"), q, t + shift, r + shift) for s, v, q, t, r in first]
-    with Rig(fed_batch(*NUMBERED, **settings)) as rig:
+    with Rig(fed_batch(*NUMBERED, **settings), cause=Cause.ASKED) as rig:
         rig.play(first + second[:-20])
         assert query(tmp_path, "SELECT min(began_at) FROM segments")[0][0] > T0 + 3600
         rig.reload(fed_batch(*NUMBERED, "a new species", **settings))
