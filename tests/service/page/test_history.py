@@ -1,16 +1,24 @@
 """What the API gives of a journal: every tick, the signals, outages that were filled, and CSV."""
 
 import csv
+import gzip
 import io
+import json
 import math
 from datetime import datetime
 
 import pytest
 
+from softsensor.charts.outline import outline
+from softsensor.config.load import parse_config
+from softsensor.engine.compiled import compiled
+from softsensor.journal.layout import FILE_NAME
+from softsensor.journal.reader import read_journal
 from softsensor.samples import Quality, iso_time
 from softsensor.service.page import api, rerun
+from tests.journal.test_released import RELEASED
 from tests.support.daemon import tank
-from tests.support.fleet import START, samples, undisturbed
+from tests.support.fleet import START, query, samples, undisturbed
 from tests.support.page import Yesterday, by_time, get, served
 
 HISTORY = "/api/units/tank/history"
@@ -26,10 +34,10 @@ def period(past, start, end):
     return {"start": iso_time(past.start + start), "end": iso_time(past.start + end)}
 
 
-async def worked_out(client, **query):
+async def worked_out(client, **asked):
     """The answer, and the shares that were told before it."""
     shares = []
-    while "worked_out" in (answer := await get(client, HISTORY, **query)):
+    while "worked_out" in (answer := await get(client, HISTORY, **asked)):
         shares.append(answer["worked_out"])
     return answer, shares
 
@@ -106,9 +114,9 @@ async def test_a_long_period_is_thinned_and_says_where_the_next_tick_is(config):
 async def test_the_csv_has_every_tick_of_any_period_once(config, monkeypatch):
     monkeypatch.setattr(api, "PIECE", 30)
     past = Yesterday(config).live(range(100), range(50, 70), filled_at=70)
-    query = period(past, -20 * 365 * 86400, 500) | {"parts": "estimates,lab,signals,filled"}
+    asked = period(past, -20 * 365 * 86400, 500) | {"parts": "estimates,lab,signals,filled"}
     async with served(config, ticks=0) as (client, _):
-        response = await client.get(f"{HISTORY}.csv", params=query)
+        response = await client.get(f"{HISTORY}.csv", params=asked)
         rows = list(csv.DictReader(io.StringIO(await response.text())))
     assert response.content_disposition.filename.startswith("tank-")
     assert rows[0]["time"].endswith("+05:45")
@@ -144,3 +152,18 @@ async def test_what_came_before_an_edit_is_given_in_the_present_units_or_not_at_
     read = {one.time: factor * samples(round(one.time - past.start))[1].value for one in ticks}
     assert by_time(answer["signals"]["read probe"]) == pytest.approx(read)
     assert [one["value"] for one in answer["lab"]] == pytest.approx([3010] if factor else [])
+
+
+def test_a_journal_of_the_first_release_is_worked_out_to_what_it_published(tmp_path):
+    (tmp_path / FILE_NAME).write_bytes(gzip.decompress(RELEASED[0].read_bytes()))
+    [(text,), *_] = query(tmp_path, "SELECT config FROM segments WHERE unit = 'exponential'")
+    config = parse_config(json.loads(text), "exponential", {"state_dir": str(tmp_path)})
+    again = rerun.Rerun(config, outline(config, compiled(config).model), START, known_at=START + 3600)
+    while again.share_of(START + 3600) < 1:
+        again.work(START + 3600)
+    with read_journal(tmp_path) as journal:
+        published = list(journal.history("exponential"))
+    assert len(published) == 60
+    for tick, was in zip(again.ticks, published, strict=True):
+        assert {name: tick.values[name] for name in was.values} == pytest.approx(was.values, rel=1e-6)
+        assert math.isfinite(tick.values["read T_1"])
