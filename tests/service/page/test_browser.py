@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 
 from playwright.sync_api import expect
 
@@ -39,7 +40,8 @@ def test_an_operator_watches_enters_a_result_and_loses_the_daemon():
         enter(page, "2,75", token="").to_contain_text("token is missing or wrong")
         enter(page, "2,75", TOKEN).to_contain_text("Taken: assay = 2.75 g/L")
         [(sampled_at, value)] = wait_until(lambda: plotted(page, TREND, "lab"), "the point").items()
-        assert (value, local(sampled_at, ZONE)) == (2.75, page.get_by_label("Sampled at").input_value())
+        assert (value, abs(sampled_at - time.time()) < 300) == (2.75, True)
+        expect(page.locator("#lab output")).to_contain_text(f"sampled at {local(sampled_at, ZONE)}")
         expect(page.locator("#signals")).to_contain_text("lab 2.750")
 
         notice = expect(page.get_by_role("alert"))
