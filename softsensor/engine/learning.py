@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from softsensor.config.schema import Config
 from softsensor.engine.diagnosis.allowance import PLAIN, Allowance
@@ -13,10 +12,10 @@ from softsensor.engine.diagnosis.work import seconds_per_tick
 from softsensor.engine.frames import Frames, tick_at_or_after
 from softsensor.engine.history import History
 from softsensor.engine.lab import LabBook, Result
+from softsensor.engine.lookback import Lookback
 from softsensor.engine.supervisor import Situation
 from softsensor.engine.tracker import Judged, Track
 from softsensor.errors import joined
-from softsensor.numerics.kernel import Array
 from softsensor.observers.base import Frame
 from softsensor.observers.learned.cases import Case
 from softsensor.observers.learned.knowledge import ENOUGH, Guess, Knowledge
@@ -38,18 +37,17 @@ class Learning(History):
         for learner in self.learners:
             learner.begin_with(*self.observer.history.get(learner.name, ([], None)))
         self._lags, self._coast, self._per_tick = self.observer.lags, config.coast, seconds_per_tick(config.period)
-        self._unread = np.zeros((frames.depth, frames.inputs), bool)
-        """Like the frames' rows: where an input was held or the plant in standby."""
-        self._last_unread: int | None = None  # tick; None before the first
+        self._lookback = Lookback(frames, self._lags)
         self._overlaps = False  # whether it began before the end of what it had learned
         self._guesses: list[Guess | None] = []
         nothing = np.zeros(frames.rows.shape[1])
         self._blank = self._plain.started(self.observer.start(nothing, nothing), nothing)._replace(twin=None)
 
     def advance(self, tick: int, frame: Frame) -> Track | None:
-        if self._last_unread is None:
+        if tick == self._frames.first:
             self._begin(tick)
-        self._mark(tick)
+        event = self.events.get(tick)
+        self._lookback.mark(tick, event)
         if tick in self._book.by_tick:
             self._learn_from(tick)
         for learner in self.learners:
@@ -57,8 +55,8 @@ class Learning(History):
                 learner.grant(self._per_tick)
                 break
         self.settling = False
-        if not self.events.get(tick, PLAIN).paused:
-            features, lost = self._moment(tick)
+        if not (event and event.paused):
+            features, lost = self._lookback.next(tick)
             self._guesses = [
                 one.knowledge.guess(tick, features, lost) if one.knowledge else None for one in self.learners
             ]
@@ -68,9 +66,9 @@ class Learning(History):
 
     def rewind(self, changed: int) -> None:
         changed = max(changed, self._frames.oldest)
-        if self.events or (self._last_unread or 0) >= changed:
-            for tick in range(changed, self._frames.open):
-                self._mark(tick)
+        self._lookback.latest = None
+        if self.events or self._lookback.last_unread >= changed:
+            self._mark_from(changed)
         self._learn_from(changed)
 
     def weigh(self, situation: Situation) -> Situation:
@@ -129,38 +127,14 @@ class Learning(History):
         return ((grade, reason) for column, reason, _ in situation.spared if blind or knowledge.misses(column))
 
     def _begin(self, tick: int) -> None:
-        self._last_unread = tick - 1
         for learner in self.learners:
             if learner.cases and learner.cases[-1].tick >= tick:
                 learner.move_before(tick)
                 self._overlaps = True
 
-    def _mark(self, tick: int) -> None:
-        event, row = self.events.get(tick), self._unread[(tick - self._frames.first) % self._frames.depth]
-        row.fill(bool(event and event.paused))
-        if event and (event.paused or event.spared):
-            row[event.spared or []] = True
-            self._last_unread = max(tick, self._last_unread or tick)
-
-    def _moment(self, tick: int) -> tuple[Array, Array | None]:
-        """The features, and the share of each in which its input was unread, if any was."""
-        features = self._lags.means(self._past(self._frames.rows[:, : self._frames.inputs], tick))
-        if tick - (self._last_unread or 0) >= self._lags.reach:
-            return features, None
-        unread = self._past(self._unread, tick)
-        if (unknown := self._frames.oldest - (tick + 1 - self._lags.reach)) > 0:
-            unread[:unknown] = True
-        return features, self._lags.means(unread)
-
-    def _past(self, ring: NDArray[Any], tick: int) -> NDArray[Any]:
-        """The rows that `tick` looks back on, (reach, inputs). The oldest one that is kept stands for all before it."""
-        frames, start = self._frames, tick + 1 - self._lags.reach
-        if (
-            start >= frames.oldest
-            and (slot := (start - frames.first) % frames.depth) + self._lags.reach <= frames.depth
-        ):
-            return ring[slot : slot + self._lags.reach]
-        return ring[(np.arange(start, tick + 1).clip(frames.oldest) - frames.first) % frames.depth]
+    def _mark_from(self, first: int) -> None:
+        for tick in range(first, self._frames.open):
+            self._lookback.mark(tick, self.events.get(tick))
 
     def _learn_from(self, first: int) -> None:
         """Judge and learn every result from tick `first` on."""
@@ -178,7 +152,7 @@ class Learning(History):
             self._report_overturned(learner)
 
     def _case(self, result: Result, tick: int) -> Case:
-        (features, lost), (_, factor, shift) = self._moment(tick), self.observer.taught[result.measurement]
+        (features, lost), (_, factor, shift) = self._lookback.at(tick), self.observer.taught[result.measurement]
         shares = np.zeros(self._frames.inputs) if lost is None else lost.mean(axis=0)
         name, value = self._model.measurements[result.measurement].name, (result.value - shift) / factor
         return Case(tick, name, result.sampled_at, value, features, shares, confirmed=result.confirmed)
@@ -198,14 +172,13 @@ class Learning(History):
         learner.overturned.clear()
 
     def save(self) -> dict[str, Any]:
-        learned = [self.track, self._last_unread, self._overlaps, [learner.save() for learner in self.learners]]
-        return super().save() | {"learned": learned}
+        course = self.track, self._lookback.latest, self._lookback.last_unread, self._overlaps
+        return super().save() | {"learned": [*course, [learner.save() for learner in self.learners]]}
 
     def load(self, saved: dict[str, Any]) -> None:
         super().load(saved)
-        track, self._last_unread, self._overlaps, learners = saved["learned"]
+        track, self._lookback.latest, self._lookback.last_unread, self._overlaps, learners = saved["learned"]
         self.track = track and Track.load(track)
         for learner, one in zip(self.learners, learners, strict=True):
             learner.load(one)
-        for tick in range(self._frames.oldest, self._frames.open):
-            self._mark(tick)
+        self._mark_from(self._frames.oldest)

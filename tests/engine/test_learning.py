@@ -217,6 +217,14 @@ def test_checkpoints_and_working_ahead_change_no_estimate():
     assert texts([*estimates, *engine.finish()]) == texts(Engine(unit).run(fast))
 
 
+def test_a_wild_reading_is_doubted_while_it_acts_and_then_leaves_no_trace(plain):
+    plant = Plant.of()
+    plant.readings[UPSET + 1, 0] = 1e20
+    run = plant.run()
+    assert not run.misleading[UPSET:].any()
+    assert run.rmse(UPSET + 50) < 1.2 * plain.rmse(UPSET + 50)
+
+
 def test_what_it_remembers_is_bounded(monkeypatch):
     monkeypatch.setattr("softsensor.observers.learned.learner.REMEMBERED", 60)
     plant = Plant.of(1100, inputs=2)

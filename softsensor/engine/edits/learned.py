@@ -21,7 +21,7 @@ def carried_learning(saved: list[Any], before: Config, after: Config, known: Map
     files = [config.reactor.model_dump().get("file") for config in (before, after)]
     if before.period != after.period or files[1] not in (None, files[0]):
         return None
-    _, *course, learners = saved
+    _, _, *course, learners = saved
     if repr(old.setting) == repr(new.setting) and all(new == old for new, old in known.items()):
         return saved
     by_name, carried = dict(zip(old.setting.quantities, learners, strict=True)), []
@@ -29,7 +29,7 @@ def carried_learning(saved: list[Any], before: Config, after: Config, known: Map
         cases = [_case(Case(*one), name, old, new, known) for one in by_name[name][0]] if name in by_name else []
         carried.append(learner := Learner(name))
         learner.begin_with(*tuned_on(cases))
-    return [None, *course, [learner.save() for learner in carried]]
+    return [None, None, *course, [learner.save() for learner in carried]]
 
 
 def _case(case: Case, quantity: str, old: Regression, new: Regression, known: Mapping[str, str]) -> Case:

@@ -23,6 +23,10 @@ class Lags:
         """(reach, inputs), the oldest first → (bins, inputs), the newest first."""
         return np.add.reduceat(past, self._starts, axis=0, dtype=float)[::-1] * self._shares
 
+    def slid(self, means: Array, at_edges: Array) -> Array:
+        """`means` a tick later, from the rows that are then `edges` old: (bins + 1, inputs)."""
+        return means + (at_edges[:-1] - at_edges[1:]) * self._shares
+
     def halfway(self, weights: Array) -> float:
         """The lag by which half of `weights`, one per bin, has acted."""
         shares = np.cumsum([0.0, *weights]) / (weights.sum() or 1.0)

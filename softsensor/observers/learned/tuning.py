@@ -22,7 +22,8 @@ Outcome = TypeVar("Outcome")
 Steps: TypeAlias = Generator[float, None, Outcome]
 """Yields the nominal seconds of each step."""
 
-_MOST_FEATURES = 128
+_MOST_NUMBERS = 24_000
+"""Cases times features. It bounds a tick's cost, and drops features only once there are cases enough to choose by."""
 _TYPICAL = Shape(linear=0.5, curved=0.5, length=2, bias=0.1, bias_time=10, drift=0.1, drift_time=100, noise=0.1)
 """Its times are in intervals between results."""
 _SD_OF_SHAPE, _SD_OF_INPUT, _SD_OF_BIN, _SD_OF_FEATURE = 2.0, 1.5, 1.5, 1.0
@@ -54,7 +55,7 @@ def tuned(cases: Sequence[Case], first: Tuning) -> Steps[Tuning]:
     """A short search with every feature, and a longer one with those that it gave the most weight."""
     search = Search(cases, first, np.flatnonzero(first.weights))
     point = yield from descend(search.objective, np.zeros(search.size), _WITH_ALL, _TOLERANCE, search.cost)
-    best = np.sort(search.kept[np.argsort(-search.weights(point), kind="stable")[:_MOST_FEATURES]])
+    best = np.sort(search.kept[np.argsort(-search.weights(point), kind="stable")[: _MOST_NUMBERS // len(cases)]])
     search = Search(cases, first, best)
     point = yield from descend(search.objective, point, _WITH_THE_BEST, _TOLERANCE, search.cost)
     weights, effects = np.zeros((2, *first.weights.shape))
