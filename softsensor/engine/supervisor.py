@@ -17,7 +17,7 @@ class Situation(NamedTuple):
     quality: Quality
     reasons: tuple[str, ...]
     event: Event | None = None
-    spared: Sequence[tuple[int, str, float]] = ()  # per input in `Event.spared`: its column, why, and for how long
+    spared: Sequence[tuple[int, str, float]] = ()  # per lost input that it can do without: its column, why, how long
 
 
 class Start(IntEnum):
@@ -33,6 +33,7 @@ STANDBY = "in standby"
 
 _PAUSED, _WITHOUT_LAB = Event(paused=True), Event(without_lab=True)
 _LATE_RECIPE = 180.0  # s
+_BLIP = 1.5  # periods for which a held input is as good as one that was read
 _DOUBT_FOR_ONE_SENSOR = 0.1  # where a covariance already allows for its absence
 
 
@@ -127,7 +128,8 @@ class Supervisor:
         spared = [(column, f"{name} {problem}", seconds) for name, column, problem, seconds in problems if problem]
         if not spared:
             return situation
-        event = (situation.event or PLAIN)._replace(spared=[column for column, _, _ in spared])
+        long = [column for column, _, seconds in spared if seconds > _BLIP * self._period]
+        event = (situation.event or PLAIN)._replace(spared=long) if long else situation.event
         return situation._replace(event=event, spared=spared)
 
     @property

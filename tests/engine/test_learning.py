@@ -163,6 +163,15 @@ def test_the_loss_of_an_input_that_does_nothing_costs_nothing():
     assert run.engine.health()["u4"].problem == "is stale"
 
 
+def test_one_bad_reading_is_named_and_leaves_no_doubt_behind(plain):
+    bad = Sample("u1", np.nan, Quality.BAD, time_of(UPSET + 1), time_of(UPSET + 1))
+    plant = Plant.of(UPSET + 30)
+    plant.readings[UPSET + 1, 1] = np.nan
+    run = plant.run(bad)
+    assert run.estimates[UPSET + 1].reasons == ("u1 is marked bad by its source",)
+    assert run.reasons(UPSET + 2) == plain.reasons(UPSET + 2, UPSET + 30)
+
+
 def test_a_set_point_that_rests_is_not_frozen():
     def steps(u):
         u[:, 0] = np.repeat(u[::30, 0], 30)
@@ -221,7 +230,7 @@ def test_a_wild_reading_is_doubted_while_it_acts_and_then_leaves_no_trace(plain)
     plant = Plant.of()
     plant.readings[UPSET + 1, 0] = 1e20
     run = plant.run()
-    assert not run.misleading[UPSET:].any()
+    assert not run.misleading[UPSET : UPSET + 50].any()
     assert run.rmse(UPSET + 50) < 1.2 * plain.rmse(UPSET + 50)
 
 

@@ -16,7 +16,8 @@ ENOUGH = 20
 """Results, before an estimate is better than bad."""
 _FEWEST_SCORED, _LATEST = 8, 30
 _UNUSUAL = 2.0  # times the usual variance
-_MATTERS, _RUINS = 0.5, 0.5  # of the estimate's variance; of that of the results
+_MATTERS = 0.5  # of the estimate's variance
+_MAIN, _RUINS = 0.2, 0.5  # of the results' variance
 
 
 class Guess(NamedTuple):
@@ -76,8 +77,11 @@ class Knowledge:
         return Guess(value, variance + doubt, outside, combined, bool(doubt > _MATTERS * variance))
 
     def misses(self, column: int) -> bool:
-        """Whether the loss of this input matters, also if it is left out by now."""
-        return 2 * self.tuning.effects[:, column].sum() ** 2 > _MATTERS * self._widening * self._usual**2
+        """Whether the loss of this input matters. Once it is tuned out, that is only if it was a main one."""
+        least = _MATTERS * self._widening * self._usual**2
+        if not self.tuning.weights[:, column].any():
+            least = max(least, _MAIN * self.tuning.scale**2)
+        return 2 * self.tuning.effects[:, column].sum() ** 2 > least
 
     def is_ruined_without(self, columns: list[int]) -> bool:
         return bool(2 * np.square(self._effects[:, columns].sum(axis=0)).sum() > _RUINS * self.tuning.scale**2)
