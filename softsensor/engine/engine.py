@@ -173,9 +173,9 @@ class Engine:
         yield from self.feed(samples)
         yield from self.finish()
 
-    def come_back(self, now: float) -> None:
-        """Nobody has watched the plant since the last sample, and now somebody does again."""
-        self._supervisor.back_at = now
+    def come_back(self, now: float) -> bool:
+        """Nobody has watched the plant since the last sample, and now somebody does again. Whether that matters."""
+        return self._supervisor.come_back(now)
 
     def _begin(self, now: float) -> None:
         self._frames.begin(tick_at_or_after(now - self._grace, self._period))
@@ -365,7 +365,7 @@ class Engine:
 
     @property
     def last_start(self) -> float | None:
-        """When a run or a batch last began, if this engine has seen one."""
+        """When a run or a batch was last seen to begin."""
         return self._supervisor.last_start
 
     @property
@@ -409,7 +409,7 @@ class Engine:
         """All that this engine remembers. One restored from it goes on exactly as this one would."""
         memory: dict[str, Any] = {name: part.save() for name, part in self._parts().items()}
         memory["engine"] = [self._clock, self._deadline, self._early]
-        memory["back_at"] = self._supervisor.back_at
+        memory["back_at"], memory["last_start"] = self._supervisor.back_at, self._supervisor.last_start
         return checkpoint.encode(memory, self.config)
 
     @classmethod
@@ -419,7 +419,7 @@ class Engine:
         for name, part in engine._parts().items():
             part.load(memory[name])
         engine._clock, engine._deadline, engine._early = memory["engine"]
-        engine._supervisor.back_at = memory["back_at"]
+        engine._supervisor.back_at, engine._supervisor.last_start = memory["back_at"], memory.get("last_start")
         if engine._started and not engine._tape.blocks:
             engine._intake.begin()
         return engine

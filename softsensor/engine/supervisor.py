@@ -64,9 +64,9 @@ class Supervisor:
         self.started_at = 0.0
         self.must_start = Start.WITH_THE_RUN
         self.last_start: float | None = None
-        """When a run last began, as far as this one has seen."""
+        """When a run was last seen to begin."""
         self.back_at = -math.inf
-        """When a long absence ended. A batch that is new just then began at an unknown time."""
+        """When a long absence ended. A batch that starts just then began at an unknown time."""
         self._doubt = self._unforeseen = 0.0
         self._reset, self._batch = math.nan, math.nan
         self._lost: list[int] = []  # the inputs that the doubt is due to
@@ -85,7 +85,7 @@ class Supervisor:
         for screen in self._all_screens:
             if screen.held_back:
                 screen.confirm_by_silence(now)
-        if self._in_standby(now, held):
+        if self._in_standby(held):
             self._doubt, self._unforeseen, self._lost = 1.0, 1.0, []
             return Situation(Quality.BAD, self._standby_reasons(now), _PAUSED)
         if missing := self._missing_to_start(now, held) if self.must_start else self._missing_inputs(held):
@@ -111,7 +111,8 @@ class Supervisor:
 
     def _start(self, now: float, held: list[float]) -> Event:
         readings = [one.calibrated(screen.current(now)) if screen else math.nan for one, screen in self._measurements]
-        mid_run, self.must_start = self.must_start == Start.IN_MID_RUN, Start.NO
+        unseen = self.back_at - self._period <= now <= self.back_at + self._coast
+        mid_run, self.must_start = unseen or self.must_start == Start.IN_MID_RUN, Start.NO
         self.last_start = self.last_start if mid_run else now
         return Event(start=readings, batch=[held[i] for i in self._of_batch] or None, mid_run=mid_run)
 
@@ -136,19 +137,24 @@ class Supervisor:
     def has_its_inputs(self) -> bool:
         return not self._unforeseen
 
+    def come_back(self, now: float) -> bool:
+        """Whether it has known the plant's mode, and so may have missed a change of it."""
+        if knew := not math.isnan(self._batch):
+            self.back_at = now
+        return knew
+
     def distrust(self, column: int) -> None:
         """An input was not what the observer was told, so the estimate has to settle again."""
         self._doubt, self._lost = 1.0, sorted({*self._lost, column})
 
-    def _in_standby(self, now: float, held: list[float]) -> bool:
+    def _in_standby(self, held: list[float]) -> bool:
         if self._rules is None:
             return False
         standby, reset, batch = self._rules(held)
         if not math.isnan(standby):
             new_batch = batch != self._batch and not math.isnan(self._batch)
             if new_batch or (reset != 0 and self._reset == 0):
-                unseen = not standby and self.back_at - self._period <= now <= self.back_at + self._coast
-                self.must_start = Start.IN_MID_RUN if unseen else Start.WITH_THE_RUN
+                self.must_start = Start.WITH_THE_RUN
             self._reset, self._batch = reset, batch
         return standby != 0 and not math.isnan(standby)
 

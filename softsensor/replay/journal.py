@@ -49,12 +49,12 @@ def replay_journal(
 
 
 def journal_samples(config: Config, state_dir: Path) -> Iterator[Sample]:
-    """The unit's samples as one run: those since the last long gap, or since the clock was last set back."""
+    """The unit's samples as one run: those since the last long gap, --afresh, or setting back of the clock."""
     with read_journal(state_dir) as journal:
         segments, first = _segments(config, journal, state_dir), 0
         for i, (before, after) in enumerate(pairwise(segments), start=1):
             gap = after.began_at - (before.last_tick or before.began_at)
-            if not -config.period <= gap <= longest_gap(config):
+            if after.cause == Cause.ASKED or not -config.period <= gap <= longest_gap(config):
                 first = i
         for segment in segments[first:]:
             yield from samples_for(config, journal, segment)

@@ -51,8 +51,8 @@ class Daemon:
         self.wrong_tokens: Counter[str] = Counter()
         self.remarks: dict[str, str] = {}
         """By file: why it is not what runs."""
-        self.not_running: list[str] = []
-        """What is wrong with each file that runs no unit."""
+        self.not_running: dict[str, str] = {}
+        """By file: what is wrong with one that runs no unit."""
         self._fleet, self._units = Fleet(self.timings), dict[str, Unit]()
         self._pump = Pump(self._fleet, self._publish)
         self._changes, self._logged = 0, set[str]()
@@ -230,7 +230,7 @@ class Daemon:
                 send(unit, estimate)
             except Exception:  # the other outlets and units must go on
                 self._log_once(f"{unit}: an estimate could not be published.", trace=True)
-        if (config := self.configs[unit]).clock == "wall":
+        if (config := self.configs.get(unit)) and config.clock == "wall":
             self.timings.lateness.observe(max(time.time() - estimate.time - config.grace_time, 0.0))
 
     def _log_once(self, message: str, trace: bool = False) -> None:

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from softsensor.config.schema import Config
 from softsensor.engine.audit import unused_settings
-from softsensor.engine.compiled import Compiled, compiled
+from softsensor.engine.compiled import fingerprint
+from softsensor.engine.engine import Engine
 from softsensor.errors import InputError
 from softsensor.journal.layout import Cause
 from softsensor.journal.store import Store
@@ -36,12 +37,13 @@ class Fleet:
         self._timings, self._last_round = timings, -math.inf
         self._awaiting_upkeep: dict[str, Unit] = {}
         self.examining: dict[str, Unit] = {}
-        self._prepared: list[Compiled] = []  # held, so that each is built once
+        self._prepared: dict[str, Engine] = {}  # by fingerprint; held, so that each model is built once
         self._failures: dict[Path, int] = {}  # of each store, when its units last caught up
 
     def prepare(self, config: Config) -> None:
         """All that can fail: build its model, and take hold of its journal. Raises InputError."""
-        self._prepared.append(compiled(config))
+        if (key := fingerprint(config)) not in self._prepared:
+            self._prepared[key] = Engine(config)
         if config.state_dir and (folder := config.state_dir.resolve()) not in self.stores:
             try:
                 self.stores = self.stores | {folder: Store(folder)}
@@ -73,7 +75,7 @@ class Fleet:
                 store.share_among(sharing[store])
             else:
                 store.close()
-        self.stores, self._prepared = {folder: one for folder, one in self.stores.items() if sharing[one]}, []
+        self.stores, self._prepared = {folder: one for folder, one in self.stores.items() if sharing[one]}, {}
 
     def work(self, arrivals: Mapping[str, Sequence[Arrival]], now: float) -> list[tuple[str, Estimate]]:
         """One round. When it returns, the readings and the estimates are on disk, unless a journal has failed."""

@@ -6,14 +6,15 @@ from collections.abc import Mapping, Sequence
 
 from softsensor.config.schema import Config
 from softsensor.connectors.base import Deliver
+from softsensor.engine.compiled import fingerprint
 from softsensor.errors import ConfigError, InputError
 from softsensor.service.links import Links
 from softsensor.service.tokens import lab_token
 
 
 def same_text(one: Config, other: Config) -> bool:
-    """The order of the lines counts, since it is that of the states and the estimates."""
-    return one is other or json.dumps(one.document, default=str) == json.dumps(other.document, default=str)
+    """The order of the lines counts, as that of the states and estimates. So does a file of learned results."""
+    return len({(json.dumps(config.document, default=str), fingerprint(config)) for config in (one, other)}) == 1
 
 
 class Lineup:

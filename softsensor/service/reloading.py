@@ -11,7 +11,7 @@ from softsensor.errors import InputError
 from softsensor.service import systemd
 from softsensor.service.daemon import Daemon
 from softsensor.service.lineup import admit, same_text
-from softsensor.service.roster import Roster, Stamp
+from softsensor.service.roster import Roster, Stamp, as_refusal
 
 log = logging.getLogger(__name__)
 
@@ -87,6 +87,7 @@ class Reloader:
         remarks.pop("", None)
         for file in self._stamps.keys() - stamps:
             remarks.pop(file, None)
+            self.daemon.not_running.pop(file, None)
             if file in running:
                 remarks[file] = f"{file} is gone, but its unit still runs. {_HOW}"
         for file in (file for file, stamp in stamps.items() if self._stamps.get(file, ()) != stamp):
@@ -104,18 +105,19 @@ class Reloader:
         return {config.source: config for config in self.daemon.configs.values()}
 
     async def _prepared(self, one: Config | InputError) -> Config | InputError:
+        if isinstance(one, InputError):
+            return one
         try:
-            if isinstance(one, Config):
-                await self.daemon.prepare(one)
-        except InputError as error:
-            return error
+            await self.daemon.prepare(one)
+        except Exception as error:
+            return as_refusal(one.source, error)
         return one
 
     def _report(self, refused: Mapping[str, InputError], configs: Mapping[str, Config] | None = None) -> None:
         running = {config.source for config in (configs or self.daemon.configs).values()}
         kept, absent = "Refused, so its unit goes on as it was: {}", "Refused, so its unit does not run: {}"
         self.daemon.remarks = {file: (kept if file in running else absent).format(one) for file, one in refused.items()}
-        self.daemon.not_running = [str(one) for file, one in refused.items() if file not in running]
+        self.daemon.not_running = {file: str(one) for file, one in refused.items() if file not in running}
         for remark in self.daemon.remarks.values():
             log.error("%s", remark)
 

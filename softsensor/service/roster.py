@@ -1,5 +1,6 @@
 """The files that `run` was given."""
 
+import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -7,6 +8,8 @@ from pathlib import Path
 from softsensor.config.load import example_names
 from softsensor.config.schema import Config
 from softsensor.errors import InputError
+
+log = logging.getLogger(__name__)
 
 Stamp = tuple[int, int, int] | None
 
@@ -23,8 +26,16 @@ class Roster:
     def load(self, file: str) -> Config | InputError:
         try:
             return self._open(file)
-        except InputError as error:
-            return error
+        except Exception as error:
+            return as_refusal(file, error)
+
+
+def as_refusal(file: str, error: Exception) -> InputError:
+    """Whatever one file brings about, the units that run must go on."""
+    if isinstance(error, InputError):
+        return error
+    log.error("%s: has met an internal error.", file, exc_info=error)
+    return InputError(f"{file}: has met an internal error ({type(error).__name__}). The daemon's log has more.")
 
 
 def _files(name: str) -> list[str]:

@@ -3,14 +3,13 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from softsensor.charts.outline import outline
 from softsensor.config.schema import Config
-from softsensor.config.signals import Signal
 from softsensor.connectors.base import Progress, Reading
 from softsensor.engine.compiled import compiled
 from softsensor.engine.timeline import Timeline, longest_gap
@@ -22,20 +21,21 @@ from softsensor.journal.reader import JournalReader
 from softsensor.journal.recorder import Recorder
 from softsensor.journal.recovery import last_samples
 from softsensor.journal.store import Store
-from softsensor.samples import Estimate, LabCheck, Quality, Sample
+from softsensor.samples import Estimate, Quality, Sample
 from softsensor.service.diary import Diary
-from softsensor.service.lab.book import Key, Line, key_of, lines
+from softsensor.service.lab.book import Key, Line, lines
+from softsensor.service.lab.checks import Checks
 from softsensor.service.lab.desk import Desk
 from softsensor.service.lab.requests import Change, Entry, Plan, Refused
+from softsensor.service.repeats import Repeats
 from softsensor.service.resumption import Resumption, after_edit, from_journal
-from softsensor.service.snapshot import LabRecord, Snapshot, with_check
+from softsensor.service.snapshot import Snapshot
 from softsensor.service.stamps import StampWatch
 
 log = logging.getLogger(__name__)
 
 FAILED = "the observer met an internal error and starts afresh"
 _LEAST_LEEWAY = 2.0  # s
-_MOST_CHECKS = 250
 
 
 class Arrival(NamedTuple):
@@ -56,17 +56,13 @@ class Unit:
         self._leeway = max(config.period, _LEAST_LEEWAY)
         """How late a tick may still be published, and how far back the clock may step and be waited for."""
         self._timeline: Timeline | None = None
-        self._labs = {name for name, signal in config.signals.items() if signal.lab}
         self._stamps = StampWatch(config)
         self._first_cause = Cause.FIRST_START
         self._started_at = math.inf
-        self._journalled: dict[tuple[str, float], tuple[float | None, int]] = {}
+        self._repeats, self._lab = Repeats(), Checks(config)
         self._outbox: list[Estimate] = []
         self._workings: dict[float, Workings] = {}
-        self._unreported: tuple[LabCheck, ...] = ()
-        self._lab: Mapping[str, LabRecord] = {}
-        self._checks: dict[Key, LabCheck] = {}
-        self._samples = self._missed = self._lab_changes = 0
+        self._samples = self._missed = 0
         self._dropped: Counter[tuple[str, str]] = Counter()
         self._fresh_starts: Counter[str] = Counter()
 
@@ -100,12 +96,8 @@ class Unit:
         config, before, recorder = self.config, earlier.snapshot, earlier._diary.recorder
         self._started_at, self._samples, self._missed = earlier._started_at, earlier._samples, earlier._missed
         self._dropped, self._fresh_starts = earlier._dropped, earlier._fresh_starts
-        self._journalled, self._diary.marks = earlier._journalled, earlier._diary.marks
-        self._diary.acts = earlier._diary.acts
-        kept = {name for name, one in config.signals.items() if _reads_alike(earlier.config.signals.get(name), one)}
-        self._lab = {name: record for name, record in earlier._lab.items() if name in kept}
-        self._checks = {key: check for key, check in earlier._checks.items() if check.signal in kept}
-        self._unreported = tuple(check for check in earlier._unreported if check.signal in kept)
+        self._repeats, self._diary.marks, self._diary.acts = earlier._repeats, earlier._diary.marks, earlier._diary.acts
+        self._lab.inherit(earlier._lab)
         if earlier._timeline:
             journal = earlier.store if recorder and recorder.is_recording else None
             self._go_on(after_edit(earlier._timeline, earlier.config, config, journal))
@@ -134,7 +126,7 @@ class Unit:
                 self._take(arrival, now)
             if self._live:
                 self._issue(self._timeline_at(now).advance(now), now)
-            if self._outbox or any(arrival.reading.signal in self._labs for arrival in arrivals):
+            if self._outbox or any(arrival.reading.signal in self._lab.signals for arrival in arrivals):
                 self._take_snapshot(now)
         except Exception:  # whatever it is, the other units must go on
             self._give_up(now)
@@ -142,7 +134,7 @@ class Unit:
         return estimates
 
     def lab_book(self) -> dict[Key, Line]:
-        return lines(self._timeline, self._checks, self._diary.acts) if self._timeline else {}
+        return lines(self._timeline, self._lab.by_result, self._diary.acts) if self._timeline else {}
 
     def plan(self, request: Entry | Change, now: float) -> Plan:
         """What a person's request comes to. Raises Refused or Unsure."""
@@ -190,33 +182,23 @@ class Unit:
     def _recall(self, remembered: int, now: float, journal: JournalReader) -> None:
         config = self.config
         latest = last_samples(journal, journal.segments(config.name), remembered)
-        self._journalled = {(one.signal, one.sampled_at): _statement(one.value, one.quality) for one in latest}
-        for check in journal.lab_checks(config.name, now - config.window):
-            if check.signal in self._labs:
-                self._note_check(check)
-
-    def _note_check(self, check: LabCheck) -> None:
-        self._lab, self._lab_changes = with_check(self._lab, check, self.config), self._lab_changes + 1
-        self._checks[key_of(check.signal, check.sampled_at)] = check
-        if len(self._checks) > _MOST_CHECKS:
-            del self._checks[next(iter(self._checks))]
+        self._repeats = Repeats(latest)
+        self._lab.add(journal.lab_checks(config.name, now - config.window))
 
     def _come_back(self, now: float) -> None:
-        if (timeline := self._timeline) and self._live and now - timeline.clock > self.config.coast:
-            timeline.engine.come_back(now + timeline.shift)
-            if self._diary.recorder:  # the segment has nothing else yet
-                self._diary.recorder.checkpoint(timeline, first=True)
+        timeline, recorder = self._timeline, self._diary.recorder
+        was_long_away = timeline and self._live and now - timeline.clock > self.config.coast
+        if timeline and was_long_away and timeline.engine.come_back(now + timeline.shift) and recorder:
+            recorder.checkpoint(timeline, first=True)  # the segment has nothing else yet
 
     def _take(self, arrival: Arrival, now: float) -> None:
         _, name, value, quality, sampled_at, _ = arrival.reading
         if name not in self.config.signals:  # a reload has just removed it
             return
-        self._lab_changes += name in self._labs
-        if sampled_at is not None and (name, sampled_at) in self._journalled:
-            if self._journalled[name, sampled_at] == _statement(value, quality) and not arrival.act:
-                self._dropped[name, "duplicate"] += 1
-                return
-            self._journalled[name, sampled_at] = _statement(value, quality)  # a status may change, and change back
+        self._lab.changes += name in self._lab.signals
+        if self._repeats.has_come(arrival.reading) and not arrival.act:
+            self._dropped[name, "duplicate"] += 1
+            return
         if (received_at := arrival.at if self._live else self._arrival_in_data(arrival.reading)) is None:
             self._dropped[name, "no_time"] += 1
             return
@@ -257,7 +239,7 @@ class Unit:
         if self._live and jump < -self._leeway:
             log.warning("%s: the clock was set back by %.0f s. Estimates follow it.", self.config.name, -jump)
             timeline.set_back(now)
-            self._lab = {}
+            self._lab.records = {}
             self._diary.begin(timeline, Cause.CLOCK_SET_BACK)
         return timeline
 
@@ -270,26 +252,24 @@ class Unit:
             log.info("%s: has no record, so it starts from its first guess.", self.config.name)
         after = self._timeline if cause == Cause.LONG_GAP and mid_run else None
         self._timeline = Timeline.start(self.config, now, mid_run=mid_run, after=after)
-        self._journalled, self._lab, self._unreported = {}, {}, ()
+        self._repeats, self._lab.records, self._lab.unreported = Repeats(), {}, ()
+        self._lab.changes += 1
         self._diary.begin(self._timeline, cause)
         return self._timeline
 
     def _issue(self, estimates: Iterable[Estimate], now: float) -> None:
         """A tick that is long past is stepped through but not published, since it would pass for news."""
         for estimate in estimates:
-            self._unreported += estimate.lab
+            self._lab.unreported += estimate.lab
             if self._timeline:
                 self._diary.follow(self._timeline, estimate.time)
             due = estimate.time + self.config.grace_time
             if self._live and due < max(now - self._leeway, self._started_at):
                 self._missed += due >= self._started_at
                 continue
-            self._outbox.append(estimate._replace(lab=self._unreported))
+            self._outbox.append(estimate._replace(lab=self._lab.report()))
             if self._timeline:
                 self._workings[estimate.time] = workings(self._timeline.engine)
-            for check in self._unreported:
-                self._note_check(check)
-            self._unreported = ()
             if self._diary.recorder:
                 self._diary.recorder.estimate(self._outbox[-1])
 
@@ -315,8 +295,8 @@ class Unit:
             health=timeline.health() if timeline else {},
             states=timeline.engine.states() if timeline else {},
             workings=self._workings,
-            lab=self._lab,
-            lab_changes=self._lab_changes,
+            lab=self._lab.records,
+            lab_changes=self._lab.changes,
             diagnosis=timeline.engine.diagnosis if timeline else None,
             marks=tuple(self._diary.marks),
             samples=self._samples,
@@ -324,11 +304,3 @@ class Unit:
             dropped=self._dropped.copy(),
             fresh_starts=self._fresh_starts.copy(),
         )
-
-
-def _reads_alike(before: Signal | None, after: Signal) -> bool:
-    return before is not None and before.calibrated_unit == after.calibrated_unit
-
-
-def _statement(value: float, quality: int) -> tuple[float | None, int]:
-    return value if value == value else None, quality

@@ -138,7 +138,7 @@ async def _readyz(request: web.Request) -> web.Response:
         return _verdict(["the observers are not running"])
     down = {address: status for address, status in daemon.connections().items() if not status.connected}
     lost = [f"{address}: {status.problem or 'not connected'}" for address, status in down.items()]
-    return _verdict(daemon.not_running + lost)
+    return _verdict([*daemon.not_running.values(), *lost])
 
 
 def _verdict(problems: list[str]) -> web.Response:

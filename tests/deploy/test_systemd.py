@@ -21,7 +21,7 @@ def test_the_unit_is_valid_and_hardened():
     output_of("systemd-analyze", "security", "--offline=true", "--threshold=20", DEPLOY / UNIT)  # 2.0 of 10
 
 
-def test_its_command_reports_ready_and_feeds_the_watchdog(tmp_path):
+def test_its_command_reports_ready_feeds_the_watchdog_and_reloads(tmp_path):
     assert (SETTINGS["Type"], SETTINGS["WatchdogSec"]) == ("notify", f"{STUCK_AFTER / 60:g}min")
     shutil.copy(TANK, tmp_path)
     places = {"/etc/softsensor": tmp_path, f"/var/lib/{SETTINGS['StateDirectory']}": tmp_path / "state"}
@@ -36,4 +36,7 @@ def test_its_command_reports_ready_and_feeds_the_watchdog(tmp_path):
                 message, [(_, _, sender)], *_ = systemd.recvmsg(64, 64)
                 # systemd heeds only the process that it started.
                 assert (message, int.from_bytes(sender[:4], sys.byteorder)) == (expected, daemon.pid)
+            output_of(*shlex.split(SETTINGS["ExecReload"].replace("$MAINPID", str(daemon.pid))))
+            told = (message for message in iter(lambda: systemd.recv(64), None) if message != b"WATCHDOG=1")
+            assert (next(told).split()[0], next(told)) == (b"RELOADING=1", b"READY=1")
     assert (tmp_path / "state/journal.sqlite").exists()

@@ -90,7 +90,9 @@ def test_hindsight_and_a_report_are_in_the_present_units_across_an_edit(state_di
     )
 
 
-@pytest.mark.parametrize("edit", [("initial = 1.0", "initial = 1.05"), ('timezone = "UTC"', 'observer = "asymptotic"')])
+@pytest.mark.parametrize(
+    "edit", [("initial = 1.0", "initial = 1.05"), ("500 L", "520 L"), ('timezone = "UTC"', 'observer = "asymptotic"')]
+)
 def test_a_rebuild_gives_what_the_config_would_have_given_from_the_start(state_dir, edit):
     config = fed_batch(edit, state_dir=state_dir)
     with Rig(config) as rig:
@@ -143,6 +145,15 @@ def test_after_a_long_gap_the_charge_is_known_only_if_a_new_run_is_declared(stat
     with Rig(fed_batch(state_dir=state_dir), cause=cause) as rig:
         rig.play(later)
     assert {one.quality for one in rig.published[1:20]} == {quality}
+
+
+def test_a_batch_that_left_standby_while_the_daemon_was_away_has_no_known_charge(tmp_path):
+    config = fed_batch("a standby rule", state_dir=str(tmp_path))
+    with Rig(config) as rig:
+        rig.play([one._replace(value=0.0) for one in between(0, 0.1)])
+    with Rig(config) as rig:
+        rig.play(between(4, 4.5))
+    assert {one.quality for one in rig.published} == {Quality.UNCERTAIN}
 
 
 def test_a_batch_that_began_while_the_daemon_was_away_has_no_known_charge(tmp_path):

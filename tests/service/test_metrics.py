@@ -10,7 +10,7 @@ from tests.support.fleet import START, Rig
 
 
 def is_bad_and_in_standby(rig):
-    text = Scrape([(rig.unit.snapshot, True)], Counter(), {}, [], Timings(), START).render().decode()
+    text = Scrape([(rig.unit.snapshot, True)], Counter(), {}, [], Timings(), START, Counter(), {}).render().decode()
     values = {one.name: one.value for family in text_string_to_metric_families(text) for one in family.samples}
     return values["softsensor_quality"] == 2, values["softsensor_standby"] == 1
 

@@ -188,6 +188,15 @@ def test_bad_configs_stop_only_their_own_units_and_keep_the_daemon_from_being_re
         assert daemon.get("/api/units/sound")[0] == 200
 
 
+def test_afresh_begins_a_new_run_at_the_start_and_not_with_a_reload(tmp_path):
+    write_tank(tmp_path, "tank")
+    for options, words in (([], "has no record"), (["--afresh"], "starts afresh, since --afresh was given")):
+        with Daemon(tmp_path, *options, settings={"state_dir": "state"}) as daemon:
+            daemon.says(words)
+            write_tank(tmp_path, "tank", ("k = 0.5", f"k = 0.6{len(options) + 1}"))
+            assert "The state was carried over" in reload(daemon)
+
+
 def test_with_no_usable_config_the_daemon_names_each_problem_and_ends(tmp_path):
     write_tank(tmp_path, "syntax", ("[reactor]", "[reactor"))
     write_tank(tmp_path, "model", ("k * (feed", "kk * (feed"))

@@ -85,8 +85,9 @@ def test_metrics_are_clean_documented_and_show_trouble(broker, tmp_path):
     assert (check.returncode, check.stdout + check.stderr) == (0, "")
     manual = (ROOT / "docs/reference/metrics.md").read_text()
     for name in MEANINGS:
-        # This unit has no diagnosis and watches no folder, so it has no series of theirs.
-        assert (f"\nsoftsensor_{name}{{" in text) == (not name.startswith(("suspect", "folder_")))
+        # This unit has no diagnosis, folder, limit or forecast, so it has no series of theirs.
+        absent = name.startswith(("suspect", "folder_", "low_limit", "high_limit", "forecast_"))
+        assert (f"\nsoftsensor_{name}{{" in text) == (not absent)
         assert f"`softsensor_{name}`" in manual
 
 

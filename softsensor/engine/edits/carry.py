@@ -81,6 +81,7 @@ class _Move:
         return memory | {
             "engine": [clock, self._open * after.period + after.grace_time, early],
             "back_at": old["back_at"],
+            "last_start": old["last_start"],
             "frames": frames,
             "lab": [*readings.results(old["lab"])],
             "supervisor": supervisor,

@@ -41,8 +41,9 @@ class Handover:
             watched=track.watched if self._sensors == [*range(len(old.model.sensors))] else None,
             rivals=rivals and rivals._replace(states=np.array([self._state(one, frame) for one in rivals.states])),
         )
-        # It was found to have settled by its estimates alone, and has no band to show what is left in other states.
-        if track.twin is None and not new.observer.has_covariance and _shown(new.model) - _shown(old.model):
+        # Without a band, only settling again can speak for a state that was not published, or a parameter set anew.
+        is_new = _shown(new.model) - _shown(old.model) or len(self._kept) < len(new.model.fields)
+        if track.twin is None and not new.observer.has_covariance and is_new:
             return new.started(state, frame)._replace(residuals=carried.residuals)
         return carried
 

@@ -1,0 +1,42 @@
+"""A unit's latest lab checks."""
+
+from collections.abc import Iterable, Mapping
+
+from softsensor.config.schema import Config
+from softsensor.samples import LabCheck
+from softsensor.service.lab.book import Key, key_of
+from softsensor.service.snapshot import LabRecord, with_check
+
+_MOST = 250
+
+
+class Checks:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self.signals = {name for name, signal in config.signals.items() if signal.lab}
+        self.by_result: dict[Key, LabCheck] = {}
+        self.records: Mapping[str, LabRecord] = {}
+        self.unreported: tuple[LabCheck, ...] = ()
+        """Of ticks that were not published. The next one that is has them."""
+        self.changes = 0
+
+    def add(self, checks: Iterable[LabCheck]) -> None:
+        for check in (check for check in checks if check.signal in self.signals):
+            self.records, self.changes = with_check(self.records, check, self._config), self.changes + 1
+            self.by_result[key_of(check.signal, check.sampled_at)] = check
+            if len(self.by_result) > _MOST:
+                del self.by_result[next(iter(self.by_result))]
+
+    def report(self) -> tuple[LabCheck, ...]:
+        checks, self.unreported = self.unreported, ()
+        self.add(checks)
+        return checks
+
+    def inherit(self, earlier: "Checks") -> None:
+        """From before an edit: those of the signals that still have their name and their unit."""
+        then, now = earlier._config.signals, self._config.signals
+        kept = {
+            name for name in self.signals & earlier.signals if then[name].calibrated_unit == now[name].calibrated_unit
+        }
+        self.add(check for check in earlier.by_result.values() if check.signal in kept)
+        self.unreported = tuple(check for check in earlier.unreported if check.signal in kept)
