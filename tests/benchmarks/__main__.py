@@ -19,6 +19,7 @@ BENCHMARKS = (
     "odd_files",
     "learned",
     "learned_plants",
+    "unseen_faults",
 )
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
