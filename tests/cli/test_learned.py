@@ -99,7 +99,7 @@ def test_what_the_file_holds_counts_and_not_its_place_or_the_order_of_the_inputs
     unit, content = load_config(fitted), fitted.with_suffix(".learned.json").read_bytes()
     (copy := tmp_path / "copy.json").write_bytes(content)
     moved = load_config(fitted, {"reactor.file": str(copy)})
-    copy.write_bytes(content + b" ")
+    copy.write_text(json.dumps(json.loads(content), sort_keys=True))
     assert fingerprint(moved) == fingerprint(unit) != fingerprint(load_config(fitted, {"reactor.file": str(copy)}))
     assert fingerprint(PortableConfig(unit.document, "a worker's").load()) == fingerprint(unit)
     reordered = parse_config(unit.document | {"signals": dict(reversed(unit.document["signals"].items()))})

@@ -107,6 +107,25 @@ def test_a_result_ten_times_too_high_is_set_aside_also_among_the_first(plain, ti
     assert not run.good[tick + 3 : tick + 9].any()
 
 
+@pytest.mark.parametrize("error", [450, 5e4, 1e29])
+def test_three_results_in_the_wrong_unit_are_forgotten_once_right_ones_follow(plain, error):
+    plant = Plant.of()
+    plant.errors[UPSET : UPSET + 13] = error
+    run = plant.run()
+    assert not run.misleading[UPSET : UPSET + 60].any()
+    assert {run.verdicts[UPSET + tick] for tick in (0, 6, 12)} == {"outlier"}
+    assert run.rmse(UPSET + 30) < 1.2 * plain.rmse(UPSET + 30)
+    assert run.good[UPSET + 30 :].mean() > 0.9
+
+
+def test_a_far_excursion_that_an_input_explains_is_not_set_aside_afterwards():
+    def excursion(u):
+        u[UPSET : UPSET + 30, 0] += 200
+
+    run = Plant.of(UPSET + 90, moved=excursion).run()
+    assert [run.verdicts[UPSET + tick] for tick in range(0, 36, 6)] == ["outlier", *["used"] * 5]
+
+
 def test_a_corrected_result_counts_as_if_it_had_been_right(plain):
     plant = Plant.of()
     right, plant.errors[UPSET] = plant.result(UPSET, late=20), 450

@@ -13,14 +13,16 @@ GATE = 5.0
 """A result this many standard deviations from the estimate is an outlier."""
 FAR = 3.0
 
-_RECORD, _SHORTEST_RECORD, _VERY_LATEST, _NARROWEST = 100, 30, 10, 0.5
-_MOVED, _ALIKE, _CALMING = 2.5, 3.0, 0.25
-_GROSS, _BEYOND_THE_TAIL = 15.0, 1.5
-_LATELY, _MISFIT = 4, 2.0
+_RECORD, _SHORTEST_RECORD, _VERY_LATEST, _LATELY = 100, 30, 10, 4  # results
+_NARROWEST = 0.5  # of the process's own sd
+_MOVED, _GROSS, _MISFIT = 2.5, 15.0, 2.0  # sd
+_ALIKE, _BEYOND_THE_TAIL = 3.0, 1.5  # times another residual
+_CALMING = 0.25  # of a jump's variance, from one result to the next
 _CHANGED_AMONG, _OUTLIERS_OF_A_CHANGE = 6, 2
-_BETTER, _BEYOND_CHANCE = 0.8, 1.65
+_YOUNG, _ONE_IN = 40, 10  # results; of which so many are left off either end of their span
+_ABSURD_AT_FIRST, _ABSURD, _EXPLAINING = 4.0, 20.0, 2.0  # spans
+_BETTER, _BEYOND_CHANCE = 0.8, 1.65  # of a mean squared error; standard errors
 _FADING = np.array([0.0, 0.5, 0.8, 0.95, 1.0])  # of moving averages, from holding the last result to the mean of all
-_ABSURD = 4.0  # times the span of the other results
 
 
 class Case(NamedTuple):
@@ -91,11 +93,21 @@ def _widest_believed(cases: Sequence[Case]) -> float:
 
 
 def absurd(cases: Sequence[Case]) -> list[int]:
-    """The places of lone results that lie far outside all others. It is the only gate for the first ones."""
-    values = np.array([case.value for case in cases])
-    _, low, *_, high, _ = np.sort(values)
-    far = np.maximum(low - values, values - high) > (_ABSURD * (high - low) or np.inf)
-    return [i for i in np.flatnonzero(far[:-1]).tolist() if cases[i].used and not cases[i].confirmed]
+    """The places of recent results that lay far outside all others while no input did, now that one is back.
+
+    It is the only gate for the first results. Later it catches a few in the wrong unit, which passed for a move.
+    """
+    values, trimmed = np.array([case.value for case in cases]), max(len(cases) // _ONE_IN, 1)
+    low, high = np.sort(values)[[trimmed, -1 - trimmed]]
+    spans = _ABSURD_AT_FIRST if len(cases) <= _YOUNG else _ABSURD
+    far = np.maximum(low - values, values - high) > (spans * (high - low) or np.inf)
+    recent = [] if far[-1] else [i for i in np.flatnonzero(far).tolist() if i >= len(cases) - _YOUNG]
+    if not (suspects := [i for i in recent if cases[i].used and not cases[i].confirmed]):
+        return []
+    usual = np.array([case.features for case, is_far in zip(cases, far, strict=True) if not is_far])
+    low, high = np.fmin.reduce(usual), np.fmax.reduce(usual)
+    beyond = (np.maximum(low - cases[i].features, cases[i].features - high) for i in suspects)
+    return [i for i, by in zip(suspects, beyond, strict=True) if not (by > _EXPLAINING * (high - low)[0]).any()]
 
 
 def misfit(cases: Sequence[Case]) -> float:

@@ -9,13 +9,13 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from softsensor.observers.learned.cases import Case, absurd
-from softsensor.observers.learned.knowledge import ENOUGH, Knowledge
+from softsensor.observers.learned.knowledge import Knowledge
 from softsensor.observers.learned.process import Shape, Tuning
 from softsensor.observers.learned.tuning import Steps, first_tuning, tuned
 
 REMEMBERED = 320
 """The cases that a tuning keeps. A quarter more gather before the next."""
-FEWEST, _YOUNG = 8, 2 * ENOUGH
+FEWEST = 8
 _GROWTH, _URGENT_GROWTH, _SOONEST = 1 / 4, 1 / 32, 3
 _GONE_FOR, _GONE = 3, 0.5  # cases; share of its past
 
@@ -127,6 +127,8 @@ class Learner:
 
     def _retune_if_due(self) -> None:
         latest, before = self.cases[-_GONE_FOR:], min(len(self.cases) - self._new, REMEMBERED)
+        if len(self.cases) >= FEWEST:
+            self._set_aside(absurd(self.cases))
         if sum(case.used for case in self.cases[-REMEMBERED:]) < FEWEST:
             return
         gone = np.flatnonzero(np.min([case.lost for case in latest], axis=0) > _GONE).tolist()
@@ -134,23 +136,20 @@ class Learner:
         enough = min(_GROWTH * before, max(_URGENT_GROWTH * before, _SOONEST) if urgent else math.inf)
         if self._tuning and self._new < enough and not self._outdated:
             return
-        if len(self.cases) <= _YOUNG:
-            self._set_aside(absurd(self.cases))
         used = [case for case in self.cases[-REMEMBERED:] if case.used]
         self.retuning = Retuning(used, first_tuning(used, gone, self._tuning))
         self._new, self._left_out, self._outdated = 0, gone, False
 
     def _set_aside(self, places: list[int]) -> None:
         """The estimates that came after them were misled, and so are struck from the record."""
-        for place in places:
-            self.overturned.append(self.cases[place])
-            later = (
-                case._replace(predicted=math.nan, modelled=math.nan, surprise=math.nan)
-                for case in self.cases[place + 1 :]
-            )
-            self.cases[place:] = [self.cases[place]._replace(used=False), *later]
-        if places:
-            self._tuning = self.knowledge = None
+        if not places:
+            return
+        self.overturned += (self.cases[place] for place in places)
+        for place, case in enumerate(self.cases[places[0] :], start=places[0]):
+            struck = case._replace(predicted=math.nan, modelled=math.nan, surprise=math.nan, jump=0.0)
+            self.cases[place] = struck._replace(used=False) if place in places else struck
+        self._outdated = True
+        self._rebuild()
 
     def _rebuild(self, at_once: int | None = None) -> None:
         self.knowledge = self._knowledge_of(self.cases[:at_once])

@@ -50,9 +50,9 @@ def lesson(learner: "Learner", lags: "Lags", setting: "Setting", *, overlaps: bo
     remarks = {
         f"No influence was found for {joined(idle or [''])}.": idle,
         f"Nothing can be learned of {joined(still or [''])}, which never moved.": still,
-        _FLATTERED: overlaps,
     }
-    return Lesson(name, unit, True, useful, _verdict(knowledge, unit), found, [one for one in remarks if remarks[one]])
+    verdict = _verdict(knowledge, unit) + f" {_FLATTERED}" * overlaps
+    return Lesson(name, unit, True, useful, verdict, found, [one for one in remarks if remarks[one]])
 
 
 def _verdict(knowledge: "Knowledge", unit: str) -> str:

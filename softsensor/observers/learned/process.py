@@ -19,6 +19,7 @@ from softsensor.observers.learned.cases import Case
 CLIP = 10.0  # sd of an input
 ROOT_3 = math.sqrt(3)
 LEAST_NOISE = 1e-6
+_LARGEST_JUMP = 1e5  # of the results' variance; beside a larger one the noise would be lost in rounding
 
 
 class Shape(NamedTuple):
@@ -50,6 +51,10 @@ class Tuning(NamedTuple):
         return np.nan_to_num((features - self.centre) / np.where(self.spread > 0, self.spread, np.inf)).clip(
             -CLIP, CLIP
         )
+
+    def jump(self, case: Case) -> float:
+        """Its variance, standardised."""
+        return min(case.jump / self.scale**2, _LARGEST_JUMP)
 
     def doubt(self, lost: Array) -> Array:
         """The variance that a held value adds, from the share of each input's past that was `lost`: (..., inputs)."""
@@ -83,9 +88,9 @@ def parts_of(shape: Shape, U: Array, apart: Array) -> Parts:
 
 def known_covariance(cases: Sequence[Case], tuning: Tuning) -> Array:
     """What no tuning changes: the jumps, and the doubt of results that were drawn while an input was lost."""
-    jumped = np.cumsum([case.jump for case in cases])
+    jumped = np.cumsum([tuning.jump(case) for case in cases])
     doubts = tuning.doubt(np.array([case.lost for case in cases])).sum(axis=1)
-    return (np.minimum.outer(jumped, jumped) + np.diag(doubts)) / tuning.scale**2 + LEAST_NOISE * np.eye(len(cases))
+    return np.minimum.outer(jumped, jumped) + np.diag(doubts / tuning.scale**2 + LEAST_NOISE)
 
 
 class Posterior:
@@ -102,7 +107,7 @@ class Posterior:
         self._centre, self._per_sd = tuning.centre[inputs], 1 / tuning.spread[inputs]
         self._U = U = np.array([self.weighted(case.features) for case in cases]).reshape(self.n, len(self.kept))
         self._ticks = np.array([case.tick for case in cases], float)
-        self._jumped = np.cumsum([case.jump for case in cases]) / tuning.scale**2
+        self._jumped = np.cumsum([tuning.jump(case) for case in cases])
         K = parts_of(tuning.shape, U, np.abs(self._ticks - self._ticks[:, None])).total(tuning.shape)
         K += known_covariance(cases, tuning) + tuning.shape.noise * np.eye(self.n)
         self._packed = np.linalg.cholesky(K)[np.tri(self.n, dtype=bool)]
@@ -125,11 +130,11 @@ class Posterior:
     def add(self, case: Case) -> None:
         tuning, u = self.tuning, self.weighted(case.features)
         v, variance = self._solved(u, case.tick)
-        root = math.sqrt(variance + (case.jump + float(tuning.doubt(case.lost).sum())) / tuning.scale**2)
+        root = math.sqrt(variance + tuning.jump(case) + float(tuning.doubt(case.lost).sum()) / tuning.scale**2)
         self._packed = np.concatenate([self._packed, v, [root]])
         self._z = np.append(self._z, ((case.value - tuning.level) / tuning.scale - v @ self._z) / root)
         self._U, self._ticks = np.vstack([self._U, u]), np.append(self._ticks, case.tick)
-        self._jumped = np.append(self._jumped, self._jumped[-1] + case.jump / tuning.scale**2)
+        self._jumped = np.append(self._jumped, self._jumped[-1] + tuning.jump(case))
         self.n += 1
         self._refresh()
 

@@ -54,14 +54,20 @@ class _File(_Strict):
     version: int
     period: float
     lags: list[int]
-    inputs: dict[str, str]
+    inputs: list[Annotated[list[str], Field(min_length=2, max_length=2)]]  # in order, which a JSON object has not
     quantities: dict[str, str]
     cases: dict[str, Annotated[list[_Case], Field(max_length=_MOST_CASES)]]
 
 
 def encode(setting: Setting, cases: Mapping[str, Sequence[Case]]) -> str:
     tables = {name: [{k: _plain(v) for k, v in case._asdict().items()} for case in cases[name]] for name in cases}
-    document = {"format": FORMAT, "version": VERSION, **setting._asdict(), "cases": tables}
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        **setting._asdict(),
+        "inputs": [*setting.inputs.items()],
+        "cases": tables,
+    }
     return json.dumps(document, allow_nan=False, separators=(",", ":")) + "\n"
 
 
@@ -79,9 +85,10 @@ def decode(content: bytes, setting: Setting) -> dict[str, list[Case]]:
         file = _File.model_validate(document)
     except ValidationError as error:
         raise Unusable(f"it is damaged at {'.'.join(map(str, error.errors()[0]['loc']))!r:.80}") from None
-    if difference := differences(Setting(file.period, file.lags, file.inputs, file.quantities), setting):
+    inputs = {name: unit for name, unit in file.inputs}  # noqa: C416
+    if difference := differences(Setting(file.period, file.lags, inputs, file.quantities), setting):
         raise Unusable(f"it was learned {difference}")
-    order = [[*file.inputs].index(name) for name in setting.inputs]
+    order = [[*inputs].index(name) for name in setting.inputs]
     return {name: _cases(name, file.cases.get(name, []), order, len(file.lags) - 1) for name in setting.quantities}
 
 
