@@ -57,11 +57,11 @@ class Learning(History):
         self.settling = False
         if not (event and event.paused):
             features, lost = self._lookback.next(tick)
-            self._guesses = [
+            self._guesses = guesses = [
                 one.knowledge.guess(tick, features, lost) if one.knowledge else None for one in self.learners
             ]
-            pairs = [guess[:2] if guess else (math.nan, math.nan) for guess in self._guesses]
-            self.track = self._blank._replace(state=np.array(pairs).T.ravel()) if any(self._guesses) else None
+            state = np.array([guess[part] if guess else math.nan for part in (0, 1) for guess in guesses])
+            self.track = Track(state, *self._blank[1:]) if any(guesses) else None
         return self.track
 
     def rewind(self, changed: int) -> None:

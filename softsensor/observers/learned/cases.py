@@ -138,15 +138,14 @@ def skill(cases: Sequence[Case], latest: int = _RECORD) -> Skill:
         return Skill(len(scored), math.nan, math.nan, math.nan, False, False)
     fading = _FADING[:, None] ** np.arange(len(values))
     averages = [np.convolve(values, weights)[: len(values)] / weights.cumsum() for weights in fading]
-    own, *others = squares = (np.array([predicted[1:], *(one[:-1] for one in averages)]) - values[1:])[:, scored] ** 2
+    squares = (np.array([predicted[1:], *(one[:-1] for one in averages)]) - values[1:])[:, scored] ** 2
     rmse = np.sqrt(squares.mean(axis=1)).tolist()
-    beats = [_is_better(own, other) for other in others]
-    return Skill(len(own), rmse[0], rmse[1], min(rmse[1:]), beats[0], all(beats))
+    beats = _are_beaten(squares[1:], squares[0])
+    return Skill(len(scored), rmse[0], rmse[1], min(rmse[1:]), beats[0], all(beats))
 
 
-def _is_better(own: Array, other: Array) -> bool:
+def _are_beaten(others: Array, own: Array) -> list[bool]:
     """By a margin, and in absolute errors by more than chance, which a few large ones would hide in the squares."""
-    gain = np.sqrt(other) - np.sqrt(own)
-    return bool(
-        own.mean() < _BETTER * other.mean() and gain.mean() * math.sqrt(len(gain)) > _BEYOND_CHANCE * gain.std()
-    )
+    gains = np.sqrt(others) - np.sqrt(own)
+    beyond_chance = gains.mean(axis=1) * math.sqrt(len(own)) > _BEYOND_CHANCE * gains.std(axis=1)
+    return (beyond_chance & (own.mean() < _BETTER * others.mean(axis=1))).tolist()

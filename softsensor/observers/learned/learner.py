@@ -137,7 +137,10 @@ class Learner:
         if self._tuning and self._new < enough and not self._outdated:
             return
         used = [case for case in self.cases[-REMEMBERED:] if case.used]
-        self.retuning = Retuning(used, first_tuning(used, gone, self._tuning))
+        first = first_tuning(used, gone, self._tuning)
+        if self._tuning and before == REMEMBERED and not (urgent or self._outdated):  # little has changed
+            first = first._replace(point=self._tuning.point)
+        self.retuning = Retuning(used, first)
         self._new, self._left_out, self._outdated = 0, gone, False
 
     def _set_aside(self, places: list[int]) -> None:

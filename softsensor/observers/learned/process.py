@@ -45,6 +45,7 @@ class Tuning(NamedTuple):
     level: float  # these two of the results
     scale: float
     effects: Array  # (bins, inputs): how far one sd of each feature typically moves the result, in its unit
+    point: Array | None = None  # where the search ended, or is to go on from
 
     def standardised(self, features: Array) -> Array:
         """(..., bins, inputs). What is unknown counts as typical."""
@@ -125,7 +126,7 @@ class Posterior:
     def predict(self, u: Array, tick: int) -> tuple[float, float]:
         """The mean and the variance of a result drawn at `tick`, which is not before any case."""
         v, variance = self._solved(u, tick)
-        return self.tuning.level + self.tuning.scale * float(v @ self._z), variance * self.tuning.scale**2
+        return self.tuning.level + self.tuning.scale * float(v.dot(self._z)), variance * self.tuning.scale**2
 
     def add(self, case: Case) -> None:
         tuning, u = self.tuning, self.weighted(case.features)
@@ -161,19 +162,21 @@ class Posterior:
     def _refresh(self) -> None:
         """The terms in time as of the last case. A later tick only scales them."""
         shape, self._last = self.tuning.shape, float(self._ticks[-1])
-        self._bias = shape.bias * np.exp(np.maximum((self._ticks - self._last) / shape.bias_time, -200))
+        bias = shape.bias * np.exp(np.maximum((self._ticks - self._last) / shape.bias_time, -200))
         self._drift = shape.drift * np.exp(np.maximum((self._ticks - self._last) / shape.drift_time, -200))
-        self._half_squares, self._constant = (self._U**2).sum(axis=1) / 2, 1 + self._jumped
+        self._half_squares = (self._U**2).sum(axis=1) / 2
+        self._terms = np.vstack([np.empty((4, self.n)), bias, 1 + self._jumped])
+        self._rows = tuple(self._terms)  # of k; the first four are filled for each u, in place, since this is hot
 
     def _solved(self, u: Array, tick: int) -> tuple[Array, float]:
         """L⁻¹·k, and the standardised variance that is left."""
         linear, curved, length, bias, bias_time, drift, drift_time, noise = self.tuning.shape
-        dot, square, since = self._U @ u, float(u @ u), max(tick - self._last, 0.0)
-        distance = np.sqrt(np.abs(self._half_squares - dot + square / 2)) * (ROOT_3 * math.sqrt(2) / length)
-        k = (self._drift * math.exp(-since / drift_time) + linear) * dot
-        k += (distance + 1) * np.exp(math.log(curved) - distance)
-        k += self._bias * math.exp(-since / bias_time)
-        k += self._constant
-        v = blas.dtpsv(self.n, self._packed, k, trans=1, overwrite_x=1)
-        own = self._constant.item(-1) + (linear + drift) * square + curved + bias
-        return v, max(own - float(v @ v), 0.0) + noise + LEAST_NOISE
+        dot, drifted, decay, stretched, _, constant = self._rows
+        square, since = float(u.dot(u)), max(tick - self._last, 0.0)
+        np.multiply(self._U.dot(u, out=dot), self._drift, out=drifted)
+        exponent = np.sqrt(np.abs(self._half_squares - dot + square / 2)) * (-ROOT_3 * math.sqrt(2) / length)
+        np.multiply(np.exp(exponent, out=decay), exponent, out=stretched)
+        sizes = linear, math.exp(-since / drift_time), curved, -curved, math.exp(-since / bias_time), 1.0
+        v = blas.dtpsv(self.n, self._packed, np.array(sizes).dot(self._terms), trans=1, overwrite_x=1)
+        own = constant.item(-1) + (linear + drift) * square + curved + bias
+        return v, max(own - float(v.dot(v)), 0.0) + noise + LEAST_NOISE

@@ -22,12 +22,13 @@ Outcome = TypeVar("Outcome")
 Steps: TypeAlias = Generator[float, None, Outcome]
 """Yields the nominal seconds of each step."""
 
-_MOST_NUMBERS = 24_000
+_MOST_NUMBERS = 32_000
 """Cases times features. It bounds a tick's cost, and drops features only once there are cases enough to choose by."""
 _TYPICAL = Shape(linear=0.5, curved=0.5, length=2, bias=0.1, bias_time=10, drift=0.1, drift_time=100, noise=0.1)
 """Its times are in intervals between results."""
 _SD_OF_SHAPE, _SD_OF_INPUT, _SD_OF_BIN, _SD_OF_FEATURE = 2.0, 1.5, 1.5, 1.0
-_WITH_ALL, _WITH_THE_BEST, _TOLERANCE = 15, 25, 0.01
+_AFRESH, _GOING_ON = (15, 25), (6, 6)  # evaluations with all features, and with the best
+_TOLERANCE = 0.01
 _CASES_PER_INPUT, _BINS_ALIKE = 2, 2.0
 _FENCE, _ROUNDING = 5.0, 1e-9
 _SHAPES = len(_TYPICAL)
@@ -53,14 +54,16 @@ def first_tuning(cases: Sequence[Case], left_out: Sequence[int], earlier: Tuning
 
 def tuned(cases: Sequence[Case], first: Tuning) -> Steps[Tuning]:
     """A short search with every feature, and a longer one with those that it gave the most weight."""
+    with_all, with_the_best = _AFRESH if first.point is None else _GOING_ON
     search = Search(cases, first, np.flatnonzero(first.weights))
-    point = yield from descend(search.objective, np.zeros(search.size), _WITH_ALL, _TOLERANCE, search.cost)
+    point = np.zeros(search.size) if first.point is None else first.point
+    point = yield from descend(search.objective, point, with_all, _TOLERANCE, search.cost)
     best = np.sort(search.kept[np.argsort(-search.weights(point), kind="stable")[: _MOST_NUMBERS // len(cases)]])
     search = Search(cases, first, best)
-    point = yield from descend(search.objective, point, _WITH_THE_BEST, _TOLERANCE, search.cost)
+    point = yield from descend(search.objective, point, with_the_best, _TOLERANCE, search.cost)
     weights, effects = np.zeros((2, *first.weights.shape))
     weights.flat[best] = search.weights(point)
-    tuning = first._replace(shape=search.shape(point), weights=weights)
+    tuning = first._replace(shape=search.shape(point), weights=weights, point=point)
     effects.flat[best] = np.sqrt((Posterior(tuning, cases).slopes() ** 2).mean(axis=0))
     yield search.cost
     # An input that is left out keeps its effect, so that its loss is still reported.
