@@ -33,11 +33,12 @@ class Workings(NamedTuple):
         return estimate._replace(values=self.values | estimate.values, sd=self.sd | estimate.sd)
 
 
-def workings(engine: Estimator) -> Workings:
-    """Of the last tick. It costs one more step of the observer."""
+def workings(engine: Estimator, *, signals: bool = True) -> Workings:
+    """Of the last tick. Its `signals` cost one more step of the observer."""
     values = {name: state.item() for name, state in engine.states().items() if state.size == 1}
-    values |= {f"read {name}": value for name, value in engine.frame().items() if not math.isnan(value)}
     sd = {}
-    for name, (_, predicted, spread) in engine.innovations().items():
-        values[f"predicted {name}"], sd[f"predicted {name}"] = predicted, spread
+    if signals:
+        values |= {f"read {name}": value for name, value in engine.frame().items() if not math.isnan(value)}
+        for name, (_, predicted, spread) in engine.innovations().items():
+            values[f"predicted {name}"], sd[f"predicted {name}"] = predicted, spread
     return Workings(values, sd, engine.has_just_started)

@@ -102,6 +102,10 @@ class Daemon:
     def is_stuck(self) -> bool:
         return self.last_progress is not None and time.monotonic() - self.last_progress > STUCK_AFTER
 
+    async def watch(self, unit: str) -> None:
+        """Have its signals predicted from now on, since somebody looks at them."""
+        await self.in_worker(partial(self._fleet.watch, unit))
+
     async def lab_book(self, unit: str) -> list[Line]:
         """The results of its window, the latest first."""
         return [*(await self.in_worker(self._units[unit].lab_book)).values()]

@@ -20,6 +20,9 @@ from softsensor.service.unit import Arrival, Unit
 
 log = logging.getLogger(__name__)
 
+MOST_WATCHED = 32
+"""Units whose signals are predicted for the page, at the price of a second step per tick and of memory."""
+
 _UPKEEP_PER_TURN = 0.02  # s
 _REMEMBERED_IN_ALL, _REMEMBERED_AT_LEAST = 50_000, 100  # samples; a broker resends at most 20,000 messages
 
@@ -35,6 +38,7 @@ class Fleet:
         self.last_progress: float | None = None
         """By the monotonic clock. One round may take minutes after a long outage."""
         self._timings, self._last_round = timings, -math.inf
+        self._watched: list[str] = []  # the one that was looked at last comes first
         self._awaiting_upkeep: dict[str, Unit] = {}
         self.examining: dict[str, Unit] = {}
         self._prepared: dict[str, Engine] = {}  # by fingerprint; held, so that each model is built once
@@ -58,10 +62,17 @@ class Fleet:
         else:
             unit.resume(max(_REMEMBERED_IN_ALL // len(running), _REMEMBERED_AT_LEAST), running, cause)
         self.units[config.name], self.next_close = unit, -math.inf
+        if config.name not in self._watched and len(self._watched) < MOST_WATCHED:
+            self._watched.append(config.name)
         self.last_progress = time.monotonic()
         return unit
 
+    def watch(self, name: str) -> None:
+        """In place of the unit that has gone longest without a look."""
+        self._watched = [name, *(other for other in self._watched if other != name)][:MOST_WATCHED]
+
     def remove(self, name: str) -> None:
+        self._watched = [other for other in self._watched if other != name]
         if unit := self._take_out(name):
             unit.upkeep()
 
@@ -130,7 +141,7 @@ class Fleet:
         return self.units.pop(name, None)
 
     def _step(self, unit: Unit, arrivals: Sequence[Arrival], now: float) -> list[Estimate]:
-        began = time.perf_counter()
+        began, unit.is_watched = time.perf_counter(), unit.config.name in self._watched
         if estimates := unit.work(arrivals, now):
             self._timings.step.observe((time.perf_counter() - began) / len(estimates))
         if unit.is_examining:

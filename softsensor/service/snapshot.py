@@ -38,6 +38,7 @@ class Snapshot:
     health: Mapping[str, SignalHealth] = field(default_factory=dict)
     states: Mapping[str, Array] = field(default_factory=dict)
     workings: Mapping[float, Workings] = field(default_factory=dict)  # of the last round's estimates, by time
+    is_watched: bool = False  # whether those have the signals too
     lab: Mapping[str, LabRecord] = field(default_factory=dict)
     lab_changes: int = 0  # grows with each result and each verdict
     diagnosis: Diagnosis | None = None

@@ -61,6 +61,8 @@ class Unit:
         self._started_at = math.inf
         self._repeats, self._lab = Repeats(), Checks(config)
         self._outbox: list[Estimate] = []
+        self.is_watched = False
+        """Whether its signals are predicted for the page."""
         self._workings: dict[float, Workings] = {}
         self._samples = self._missed = 0
         self._dropped: Counter[tuple[str, str]] = Counter()
@@ -268,8 +270,8 @@ class Unit:
                 self._missed += due >= self._started_at
                 continue
             self._outbox.append(estimate._replace(lab=self._lab.report()))
-            if self._timeline:
-                self._workings[estimate.time] = workings(self._timeline.engine)
+            if self._timeline and (self.is_watched or self.outline.disturbances):
+                self._workings[estimate.time] = workings(self._timeline.engine, signals=self.is_watched)
             if self._diary.recorder:
                 self._diary.recorder.estimate(self._outbox[-1])
 
@@ -295,6 +297,7 @@ class Unit:
             health=timeline.health() if timeline else {},
             states=timeline.engine.states() if timeline else {},
             workings=self._workings,
+            is_watched=self.is_watched,
             lab=self._lab.records,
             lab_changes=self._lab.changes,
             diagnosis=timeline.engine.diagnosis if timeline else None,

@@ -63,18 +63,20 @@ def test_an_outlier_and_the_largest_residual_survive_among_many_lab_results():
     assert 0.4 in [one["predicted"] for one in kept]
 
 
-def test_a_unit_remembers_its_latest_ticks_and_their_workings_in_under_210_kb():
+@pytest.mark.parametrize("is_watched", [False, True])
+def test_a_unit_remembers_its_latest_ticks_in_under_150_kb_and_its_signals_in_60_more(is_watched):
     config = load_config("etbe")
-    shown, snapshot = outline(config, compiled(config).model), Snapshot(config)
+    shown, snapshot = outline(config, compiled(config).model), Snapshot(config, is_watched=is_watched)
     tracemalloc.start()
     recent = Recent(shown)
     for i in range(3000):
         check = LabCheck("ethanol_hplc", *np.full(5, float(i)).tolist(), "used")
-        recent.add(Estimate(30.0 * i, {"ethanol_out": i}, {}, Quality.GOOD, (), (check,)), snapshot)
+        reasons = (f"T_z{i % 2 + 1} is stale",)
+        recent.add(Estimate(30.0 * i, {"ethanol_out": i}, {}, Quality.UNCERTAIN, reasons, (check,)), snapshot)
     size, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert size < 210_000
-    assert recent.workings.capacity > 480
+    assert size < 150_000 + 60_000 * is_watched
+    assert recent.workings.capacity > 480 if is_watched else recent.workings is None
     time, ethanol = np.array([(tick.time, tick.values["ethanol_out"]) for tick in recent.estimates]).T
     assert time[-1] - time[0] > 9 * 3600
     assert (ethanol == time / 30).all()

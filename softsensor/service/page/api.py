@@ -74,6 +74,8 @@ class Api:
 
     async def _work_out(self, past: Past, parts: Sequence[str], latest: Latest) -> float:
         """Gives `past` the rerun that it needs, if any, and returns the share of it that is done."""
+        if "signals" in parts:
+            await self._daemon.watch(latest.name)
         if stretch := await self._from_thread(lambda: past.to_work_out(parts)):
             try:
                 ticks = await self._reruns.ticks(past.config, past.outline, latest.now, *stretch)

@@ -36,7 +36,8 @@ class Past:
         self.again: Iterable[Estimate] = ()
         """The ticks of a rerun, once the caller has had one made for `to_work_out`."""
         self._estimates, self._estimates_from = recent.estimates.between(start, end), recent.estimates.oldest
-        self._workings, self._workings_from = recent.workings.between(start, end), recent.workings.oldest
+        self._workings: Iterable[Estimate] = recent.workings.between(start, end) if recent.workings else ()
+        self._workings_from = recent.workings.oldest if recent.workings else math.inf
         self._next_in_memory = recent.estimates.first_after(end)
         self._lab, self._has_every_check = list(recent.lab), recent.has_every_check
         self._remembered_marks = latest.snapshot.marks

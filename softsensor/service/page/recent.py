@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from copy import copy
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -47,13 +48,8 @@ class Ticks:
 
     def add(self, estimate: Estimate) -> None:
         time, *rest = as_row(estimate, self.names)
-        before = self._ring["reasons"][(self._added - 1) % self.capacity]
         with np.errstate(over="ignore"):
-            self._ring[self._added % self.capacity] = (
-                time,
-                before if before == estimate.reasons else estimate.reasons,
-                rest,
-            )
+            self._ring[self._added % self.capacity] = time, _shared(estimate.reasons), rest
         self._added += 1
 
     def first_after(self, time: float) -> float:
@@ -76,17 +72,23 @@ class Ticks:
             yield Estimate(time, values, sd, Quality(int(quality)), reasons)
 
 
+@lru_cache(maxsize=1024)
+def _shared(reasons: tuple[str, ...]) -> tuple[str, ...]:
+    """One copy for all the ticks that have them, also where they come and go."""
+    return reasons
+
+
 def _row(names: Sequence[str]) -> np.dtype[np.void]:
     return np.dtype([("time", "f8"), ("reasons", object), ("rest", "f4", (1 + 2 * len(names),))])
 
 
 class Recent:
-    """All that the page remembers of one unit. It takes under 210 kB."""
+    """All that the page remembers of one unit. It takes under 150 kB, and 60 kB more while the unit is watched."""
 
     def __init__(self, outline: Outline) -> None:
         self.outline = outline
         self.estimates = Ticks.within(outline.trend_names, _BYTES_FOR_ESTIMATES)
-        self.workings = Ticks.within(outline.working_names, _BYTES_FOR_WORKINGS)
+        self.workings: Ticks | None = None
         self.lab = deque[LabCheck](maxlen=_MOST_LAB_RESULTS)
         self.checks = 0
         """How many lab checks it was told of, so that a page can tell when to fetch them again."""
@@ -99,7 +101,11 @@ class Recent:
         if workings := snapshot.workings.get(estimate.time):
             estimate = workings.beside(estimate)
         self.estimates.add(estimate)
-        self.workings.add(estimate)
+        if snapshot.is_watched:
+            self.workings = self.workings or Ticks.within(self.outline.working_names, _BYTES_FOR_WORKINGS)
+            self.workings.add(estimate)
+        else:
+            self.workings = None
         self.lab += estimate.lab
         self.checks += len(estimate.lab)
 

@@ -12,12 +12,15 @@ import pytest
 from softsensor.charts.outline import outline
 from softsensor.config.load import parse_config
 from softsensor.engine.compiled import compiled
+from softsensor.engine.engine import Engine
 from softsensor.journal.layout import FILE_NAME
 from softsensor.journal.reader import read_journal
 from softsensor.samples import Quality, iso_time
+from softsensor.service import fleet
 from softsensor.service.page import api, rerun
 from tests.journal.test_released import RELEASED
 from tests.support.daemon import tank
+from tests.support.environment import eventually
 from tests.support.fleet import START, query, samples, undisturbed
 from tests.support.page import Yesterday, by_time, get, served
 
@@ -93,6 +96,28 @@ async def test_old_signals_are_worked_out_bit_by_bit_and_only_once(config, monke
             c = past.published[time - 1].values["c"]
             assert predicted[time] == pytest.approx(feed[time] + (c - feed[time]) * math.exp(-0.5), rel=1e-6)
     assert by_time(closer["signals"]["read probe"]).items() < read.items()
+
+
+async def test_of_many_units_only_those_that_are_looked_at_pay_for_predictions(monkeypatch, tmp_path):
+    monkeypatch.setattr(fleet, "MOST_WATCHED", 1)
+    paid, innovations = [], Engine.innovations
+    monkeypatch.setattr(Engine, "innovations", lambda self: paid.append(self.config.name) or innovations(self))
+    settings = SETTINGS | {"period": 0.1, "signals.feed.initial": 3, "state_dir": tmp_path}
+
+    async def who_pays():
+        paid.clear()
+        await eventually(lambda: len(paid) > 3, "more ticks")
+        return set(paid)
+
+    async with served(tank(settings, name="first"), tank(settings)) as (client, _):
+        await get(client, HISTORY)
+        assert await who_pays() == {"first"}
+        await worked_out(client, parts="signals")
+        assert await who_pays() == {"tank"}
+        answer, _ = await worked_out(client, parts="estimates,signals")
+    ticks = by_time(answer["trends"]["c"]).keys()
+    assert len(ticks) > 10
+    assert by_time(answer["signals"]["read feed"]) == dict.fromkeys(ticks, 3)  # from the journal, then from memory
 
 
 async def test_a_long_period_is_thinned_and_says_where_the_next_tick_is(config):
