@@ -17,6 +17,8 @@ from softsensor.observers.base import Frame, Observer, State
 
 GATE = 5.0
 """A result this many standard deviations from the estimate is an outlier."""
+UNLIKELY = 3.3
+"""One in a thousand lies this far off by chance."""
 SUSPECT = 0.5
 WORTH_A_LOOK, WORTH_A_LOOK_IN_THE_LAB = 0.1, 0.35
 """The strains that call for a diagnosis. The lab's rests on fewer readings, and so varies more by chance."""
@@ -47,6 +49,8 @@ class Residuals(NamedTuple):
     bias: float = 0.0  # the running mean of the surprises
     misfit: float = 0.0  # and of their squares
     impossible: bool = False  # whether the balances rule the last results out
+    unlikely: bool = False  # whether the last result was used, though chance hardly explains it
+    alarmed: bool = False  # whether the strain has passed 1, and has called for a look ever since
 
     @property
     def sd(self) -> float:
@@ -75,7 +79,9 @@ class Residuals(NamedTuple):
         """It is used only if the one before it was off in the same way. One alone leaves no lasting doubt."""
         seconded = self.is_seconded_by(residual)
         counted = self._counting(math.copysign(GATE, residual)) if self.outlier else self
-        return counted._replace(outlier=residual, overruled=seconded and possible, impossible=not possible)
+        return counted._replace(
+            outlier=residual, overruled=seconded and possible, impossible=not possible, unlikely=False
+        )
 
     def after(self, residual: float, sd: float, *, settled: bool) -> "Residuals":
         """A result that passed the gate. `sd` is what was expected of its residual."""
@@ -93,15 +99,18 @@ class Residuals(NamedTuple):
     def concern(self, name: str) -> str:
         if self.impossible:
             return f"{name} results are impossible by the balances, and are not used"
-        if self.overruled or self.strain > 1:
+        if self.overruled or self.alarmed or self.strain > 1:
             return f"{name} results disagree with the model"
-        return f"the last {name} result is far from the estimate, and the next will decide" if self.outlier else ""
+        far = self.outlier or self.unlikely
+        return f"the last {name} result is far from the estimate, and the next will decide" if far else ""
 
     def _counting(self, surprise: float) -> "Residuals":
-        return self._replace(
+        counted = self._replace(
             bias=self.bias + _LAB_MEMORY * (surprise - self.bias),
             misfit=self.misfit + _LAB_MEMORY * (surprise**2 - self.misfit),
         )
+        # A filter is drawn to a lab that has shifted, so half an agreement is not enough to clear it.
+        return counted._replace(alarmed=counted.strain > (WORTH_A_LOOK_IN_THE_LAB if self.alarmed else 1))
 
 
 class Watch:

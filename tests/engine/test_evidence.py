@@ -126,3 +126,24 @@ def test_a_misfit_that_the_filter_has_absorbed_stands_until_the_lab_decides(resu
     assert 100 < alarmed[-1] < 200
     assert {one.quality for one in estimates[alarmed[0] : good_from]} == {UNCERTAIN}
     assert estimates[good_from].quality == GOOD
+
+
+@pytest.mark.parametrize(("off", "quality"), [(2.5, GOOD), (3.8, UNCERTAIN)])
+def test_a_result_that_chance_hardly_explains_is_used_but_leaves_a_doubt(off, quality):
+    [plain] = [check for one in run(unit(), [*steady(70), at(1800, "assay", 2)]) for check in one.lab]
+    results = [at(1800, "assay", plain.predicted + off * plain.sd), at(2700, "assay", 2.0)]
+    estimates = run(unit(), [*steady(120), *results])
+    assert estimates[60].lab[0].verdict == "used"
+    assert [one.quality for one in estimates[59:91]] == [GOOD, *[quality] * 30, GOOD]
+
+
+def test_half_an_agreement_does_not_clear_the_labs_alarm():
+    calm = alarmed = Residuals()
+    for surprise in (4.0, -4.0):
+        alarmed = alarmed.after(surprise, 1.0, settled=True)
+    for surprise in [1.6, -1.6] * 10:
+        calm, alarmed = (one.after(surprise, 1.0, settled=True) for one in (calm, alarmed))
+    assert (calm.concern("assay"), alarmed.concern("assay")) == ("", "assay results disagree with the model")
+    for surprise in [0.8, -0.8] * 2:
+        alarmed = alarmed.after(surprise, 1.0, settled=True)
+    assert not alarmed.concern("assay")

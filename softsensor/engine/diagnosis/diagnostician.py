@@ -124,7 +124,7 @@ class Diagnostician:
             changed=_differ(before, finding),
             settled=finding is not None and len(finding.suspects) < 2,
             harmless=finding is None and before is None,
-            open_to_doubt=outcome.open_to_doubt,
+            open_to_doubt=outcome.open_to_doubt or self._may_yet_show(record),
             allowed=bool(outcome.tracks),
         )
         onsets = {" ".join(culprit(faults)): faults[0].onset for faults in finding.named} if finding else {}
@@ -134,6 +134,10 @@ class Diagnostician:
         }
         self.finding, self._found_at = finding, record.end
         self._record = self._outcome = None
+
+    def _may_yet_show(self, record: Record) -> bool:
+        """The filter comes to agree with a lab that has shifted, and only many more results tell on it."""
+        return bool(self._parts.model.lab) and record.end - self._schedule.alarmed_at < self._span / 2
 
     def _examine(self, record: Record) -> Work[Outcome]:
         from softsensor.engine.diagnosis.examination import Charge, examine  # a healthy unit is spared their scipy

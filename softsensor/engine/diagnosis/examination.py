@@ -98,15 +98,25 @@ class _Judge:
         rivals = {culprit(best.faults): best.trial}
         for one in (one for one in close if lasts(one.faults)):
             rivals.setdefault(culprit(one.faults), one.trial)
-        named = list(rivals.values())[:_MOST_NAMED]
+        named = _to_name([*rivals.values()])
         or_the_plant = any(one.faults[0].kind in OF_THE_PLANT for one in close) and best.faults[0].kind != "stuck"
         published = self._most_central([*named, self._base] if or_the_plant else named, close)
         proved = self._score(best) > _PROVED or (self._is_standing(best) and self._charge.established)
         if not proved and is_batch(self._hearing.model):  # nothing would wash the error of a false allowance out
             published = self._base
-        suspects = tuple(trial.faults for trial in named)
-        doubt, or_alike = self._apart([*rivals.values()], published), len(rivals) > len(named)
+        suspects = self._with_a_creep([trial.faults for trial in named])
+        doubt, or_alike = self._apart([*rivals.values()], published), bool(rivals.keys() - map(culprit, suspects))
         return Verdict(Finding(suspects, published.faults, or_the_plant, doubt, proved, or_alike), published.faults)
+
+    def _with_a_creep(self, named: list[Explanation]) -> tuple[Explanation, ...]:
+        """A wall that fouls looks like a thermometer that drifts. It has no trial, so the ranking alone judges it."""
+        if named[0][0].kind != "drift":
+            return tuple(named)
+        ranked = self._hearing.ranking.best(self._base.surprises, self._hearing.tempered, creeps=True)
+        least = (1 - _INEXACT) * ranked[0].score - CLEAR
+        creeps = (one.faults for one in ranked if one.faults[0].kind == "creep" and one.score > least)
+        creep = next((faults for faults in creeps if culprit(faults) not in map(culprit, named)), None)
+        return (*named[: _MOST_NAMED - 1], creep) if creep else tuple(named)
 
     def _convicted(self) -> Tried | None:
         """The best explanation that lasts, unless a harmless one beats it."""
@@ -166,13 +176,23 @@ class _Judge:
         return bool((np.abs(trial.values - self._base.values) > self._base.sd)[recent].any())
 
     def _most_central(self, trials: list[Trial], close: list[Tried]) -> Trial:
-        """The one whose estimates lie nearest to the median of the `close`, since their order is a matter of chance."""
-        each = {culprit(one.faults): one.trial.values[-_LATELY:] for one in reversed(close)}
-        median, sd = np.median(np.nan_to_num([*each.values()]), axis=0), self._base.sd[-_LATELY:] + 1e-300
-        distances = np.array([np.nansum(np.abs(trial.values[-_LATELY:] - median) / sd) for trial in trials])
-        return trials[int(np.argmax(distances <= distances.min() + _LATELY))]  # the likeliest, of those within an sd
+        """The one whose estimates lie nearest to the mean of the `close`, with each culprit weighted by its odds."""
+        each = {culprit(one.faults): one for one in reversed(close)}.values()
+        scores = np.array([self._score(one) - self._hearing.favour * self._is_standing(one) for one in each])
+        values = np.nan_to_num([one.trial.values[-_LATELY:] for one in each])
+        mean, sd = np.average(values, axis=0, weights=np.exp(scores - scores.max())), self._base.sd[-_LATELY:] + 1e-300
+        distances = np.array([np.nanmean(np.abs(trial.values[-_LATELY:] - mean) / sd) for trial in trials])
+        return trials[int(np.argmax(distances <= distances.min() + 0.5))]  # the likeliest, if several are as near
 
     def _apart(self, trials: list[Trial], published: Trial) -> list[float]:
         """Per estimate, the sd that lets the band reach all of them."""
         gaps = np.array([np.abs(trial.values - published.values)[-_LATELY:] for trial in trials])
         return (np.nan_to_num(gaps).max(axis=(0, 1)) / 2).tolist()
+
+
+def _to_name(rivals: list[Trial]) -> list[Trial]:
+    """The first few. Instruments often act alike, and must not crowd out the chance that the config is wrong."""
+    named, numbers = rivals[:_MOST_NAMED], [one for one in rivals if one.faults[0].kind == "value"]
+    if numbers and not any(one is numbers[0] for one in named):
+        named[-1] = numbers[0]
+    return named

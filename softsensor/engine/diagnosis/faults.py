@@ -14,12 +14,13 @@ from softsensor.models.calibration import Curve
 from softsensor.models.model import Model
 from softsensor.numerics.kernel import Array
 
-Kind = Literal["offset", "drift", "gain", "lag", "stuck", "swap", "clock", "value", "jump", "ramp"]
+Kind = Literal["offset", "drift", "gain", "lag", "stuck", "swap", "clock", "value", "creep", "jump", "ramp"]
 """
 offset  a signal reads `size` too high           stuck   it repeats one value; an input moves by `size` in an hour
 drift   it gains `size` in each tick             swap    it and `other` are exchanged
 gain    `size` of its reading is too much        clock   a lab signal's times are `size` ticks late
 lag     it trails by `size` ticks                value   a constant is `size` more than the config says
+creep   a parameter gains `size` in each tick; it is ranked and named, but no model can undo it
 jump    a state or a rate moved by `size` at once    ramp    the same in each tick
 
 The last two are changes of the plant, which the filter follows by itself. They are what a fault has to beat.
@@ -45,8 +46,8 @@ class Fault(NamedTuple):
         return tick == self.onset if self.kind == "jump" else self.kind == "ramp" and self.holds(tick)
 
     def excess(self, reading: Any, tick: Any) -> Any:
-        """Of an offset, a drift or a gain, per unit of `size`."""
-        return reading if self.kind == "gain" else tick - self.onset + 1 if self.kind == "drift" else 1.0
+        """Of an offset, a drift, a creep or a gain, per unit of `size`."""
+        return reading if self.kind == "gain" else tick - self.onset + 1 if self.kind in ("drift", "creep") else 1.0
 
 
 Explanation = tuple[Fault, ...]

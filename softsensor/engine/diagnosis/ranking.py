@@ -53,7 +53,13 @@ class Ranking:
         return self._signatures[..., begins] - (0.0 if ends is None else self._signatures[..., ends])
 
     def best(
-        self, surprises: Array, tempered: Array, beside: Explanation = (), robust_by: Array | None = None
+        self,
+        surprises: Array,
+        tempered: Array,
+        beside: Explanation = (),
+        robust_by: Array | None = None,
+        *,
+        creeps: bool = False,
     ) -> list[Ranked]:
         """For each family the best explanation that lasts and the best that has ended, with the likeliest first.
 
@@ -66,7 +72,9 @@ class Ranking:
         if known := [(one * weights)[rows] for one in map(self.signature, beside) if one.any()]:
             Q = np.linalg.qr(np.array(known).T)[0]
             G, z = G - Q @ (Q.T @ G), z - Q @ (Q.T @ z)
-        ranked = [one for family in self._onsets for one in self._best_of(family, G, z)]
+        ranked = [
+            one for family in self._onsets if creeps or family.kind != "creep" for one in self._best_of(family, G, z)
+        ]
         ranked += filter(None, (self._fitted(group, G, z) for group in self._groups()))
         return sorted(ranked, key=lambda one: -one.score)
 

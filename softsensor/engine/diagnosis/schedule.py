@@ -23,6 +23,7 @@ class Schedule(NamedTuple):
     rose_at: int = -FOREVER  # the tick from which it has called for one without a pause
     seen_at: int = -FOREVER
     misfit_at: float = 0.0  # when the online readings last did not fit, until the lab has had its say; else 0
+    alarmed_at: int = -FOREVER  # the last tick on which the evidence lowered the quality
 
     @property
     def is_open(self) -> bool:
@@ -33,7 +34,11 @@ class Schedule(NamedTuple):
             return self._replace(suspicion=0.0, alarmed=False)
         goes_on = tick - self.seen_at <= _SHORTEST
         return self._replace(
-            suspicion=suspicion, alarmed=alarmed, rose_at=self.rose_at if goes_on else tick, seen_at=tick
+            suspicion=suspicion,
+            alarmed=alarmed,
+            alarmed_at=tick if alarmed else self.alarmed_at,
+            rose_at=self.rose_at if goes_on else tick,
+            seen_at=tick,
         )
 
     def is_due(self, tick: int, *, standing: bool) -> bool:

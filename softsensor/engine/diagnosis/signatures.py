@@ -99,7 +99,8 @@ def _changes(bench: Bench, faults: Sequence[Fault]) -> tuple[Array, Array]:
         if fault.kind in OF_THE_PLANT:
             continue
         where[j, rows[fault.target]] = 1
-        if fault.kind == "value":
+        if fault.kind in ("value", "creep"):
+            amounts[:, j] = fault.excess(0.0, ticks)
             continue
         column = frames[:, columns[fault.target]]
         if fault.kind == "swap":

@@ -16,9 +16,17 @@ YOUNGEST = 8
 """Ticks that a fault must have lasted."""
 _ONSET_RATIO = 1.5
 _UNKNOWN_TIME = 2.5  # ln of the number of onsets or ends that can be told apart
-_RARER: dict[Kind, float] = {"swap": 3.0, "clock": 3.0, "stuck": 2.0, "lag": 1.0, "ramp": 1.5}
+_RARER: dict[Kind, float] = {
+    "swap": 3.0,
+    "clock": 3.0,
+    "stuck": 2.0,
+    "lag": 1.0,
+    "value": 0.5,
+    "creep": 0.5,
+    "ramp": 1.5,
+}
 _LAB_ALL_ALONG = 2.5  # a lab is checked against standards, and a model is not
-_NUMBER_CHANGES, _UNNAMED = 0.5, 1.0  # a number is more often wrong all along, above all one without a name of its own
+_UNNAMED = 1.0  # a number that has no name of its own
 _TEMPERATURE_GAIN = 1.0  # thermometers are off by degrees more often than by a share
 _HOURS_TO_DRIFT, _RAMP_TICKS = 8, 30
 _LONGEST_LAG = 40  # ticks
@@ -105,8 +113,7 @@ class Suspects:
         """−ln of its prior. `information` is each size's 1/sd² from the data: the finer it must be, the less likely."""
         lead = faults[0]
         cost = _RARER.get(lead.kind, 0.0) + _UNKNOWN_TIME * ((lead.onset > self._bench.first) + (lead.until < FOREVER))
-        if lead.kind == "value" and lead.onset > self._bench.first:
-            cost += _NUMBER_CHANGES + _UNNAMED * (not lead.target.startswith("parameters."))
+        cost += _UNNAMED * (lead.kind == "value" and not lead.target.startswith("parameters."))
         cost += _TEMPERATURE_GAIN * (lead.kind == "gain" and is_temperature(self._config.signals[lead.target].unit))
         cost += _LAB_ALL_ALONG * (lead.target in self.labs and lead.onset == self._bench.first and lead.kind != "clock")
         for fault, known in zip(faults, information.tolist(), strict=False):
@@ -140,6 +147,8 @@ class Suspects:
         for key, value in zip(model.constants, model.values, strict=True):
             if key != "period":
                 yield Family("value", key), 0.15 * abs(value)
+            if key.startswith("parameters."):
+                yield Family("creep", key), 0.15 * abs(value) * period / 3600 / _HOURS_TO_DRIFT
         sd = self._bench.filter.first_sd
         for name, entries in jump_entries(self._bench.filter).items():
             field = model.field(name)

@@ -92,6 +92,8 @@ class _Words:
                     f"the sampling times of {names} are about {self._span(lead)} {'late' if lead.size > 0 else 'early'}"
                 )
         name, found, written = _short(lead.target), self._value(lead), self._value(lead._replace(size=0))
+        if lead.kind == "creep":
+            return f"{name} has crept from {written} {since}, and is now about {found}"
         if since.endswith("earlier"):
             return f"{name} is about {found}, not {written}"
         return f"the model lacks a change {since}, as if {name} went from {written} to {found}"
@@ -119,6 +121,10 @@ class _Words:
             case "clock":
                 return "Check the lab's clock and time zone, and that it gives the time of sampling, not of analysis."
         key = lead.target.removesuffix(".value")
+        if lead.kind == "creep":
+            return (
+                f'If that is in its nature, have it estimated: give {key} an sd and a drift, such as "10 %" and "1 %".'
+            )
         return f'Set {key} = "{self._value(lead)}", or fit it: {_FIT.format(_short(lead.target))}'
 
     def _when(self, faults: Explanation) -> str:
@@ -141,7 +147,7 @@ class _Words:
         return f"{seconds / 60:.0f} min" if seconds >= 120 else f"{_rounded(seconds)} s"
 
     def _value(self, fault: Fault) -> str:
-        value = self._model.values[self._model.constants.index(fault.target)] + fault.size
+        value = self._model.values[self._model.constants.index(fault.target)] + self._excess((fault,))
         return f"{_rounded(value, 3)} {_unit_at(self._config, fault.target)}".rstrip()
 
 

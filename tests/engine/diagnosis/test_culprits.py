@@ -162,3 +162,11 @@ def test_an_offset_is_not_taken_off_a_flow_that_reads_exactly_nothing():
     frames = np.array([[3.0, 0.0, np.nan], [0.0, 0.0, np.nan]])
     faults = [Fault("offset", "feed", 0, size=1.0), Fault("offset", "probe", 0, size=1.0)]
     assert corrected(frames, 0, faults, model)[:, :2].tolist() == [[2, -1], [0, -1]]
+
+
+def test_a_wall_that_fouls_is_named_beside_the_thermometers_that_it_resembles():
+    named = {"reactor__energy__wall": "UA", "parameters": ESTERS["parameters"] | {"UA": "3 kW/K"}}
+    fouling = {"simulation__parameters__UA": {"ramps": [["0 h", 3], ["2 h", 3], ["10 h", 2]]}}
+    samples, _ = simulated(unit(ESTERS, **named, **fouling))
+    *_, diagnosis = list(diagnosed(unit(ESTERS, **named), samples))[1]
+    assert float(re.search(r"UA .*?(?:now about|to) ([\d.]+) kW/K", diagnosis.text)[1]) == pytest.approx(2, abs=0.3)
