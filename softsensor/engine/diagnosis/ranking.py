@@ -106,10 +106,10 @@ class Ranking:
         for family, onsets in self._onsets.items():
             if family.kind == "drift":
                 yield family.at(onsets[0]), Family("offset", family.target).at(onsets[0])
-        if len(labs := self._suspects.labs) > 1:
-            for onset in self._onsets[Family("gain", labs[0])]:
-                if all((Family("gain", name), onset) in self._column for name in labs):
-                    yield tuple(Family("gain", name).at(onset) for name in labs)
+        gains = [Family("gain", name) for name in self._suspects.labs]
+        for onset in sorted({onset for family in gains for onset in self._onsets.get(family, ())}):
+            if len(group := tuple(family.at(onset) for family in gains if (family, onset) in self._column)) > 1:
+                yield group
         if len(wells := self._suspects.thermowells) > 1:
             yield tuple(Family("lag", name).at(self._onsets[Family("lag", name)][0]) for name in wells)
 

@@ -30,6 +30,7 @@ _UNNAMED = 1.0  # a number that has no name of its own
 _TEMPERATURE_GAIN = 1.0  # thermometers are off by degrees more often than by a share
 _HOURS_TO_DRIFT, _RAMP_TICKS = 8, 30
 _LONGEST_LAG = 40  # ticks
+_ABOVE_NOISE = 5.0  # sd
 _STILL = 20  # readings
 
 
@@ -81,7 +82,13 @@ class Suspects:
                 onsets.discard(at[0])
             else:
                 onsets.update(self.leaps(family.target))
-        return [first, *sorted(onset for onset in onsets if first < onset <= end - YOUNGEST)]
+        times = [first, *sorted(onset for onset in onsets if first < onset <= end - YOUNGEST)]
+        return [one for one in times if family.kind != "gain" or self._stands_out(family.target, one)]
+
+    def _stands_out(self, name: str, since: int) -> bool:
+        """Whether it has read more than noise. A gain on noise alone would seem to explain that away."""
+        signal, values = self._config.signals[name], np.abs(self.read[name][since - self._bench.first :])
+        return bool(signal.calibration or (values > _ABOVE_NOISE * signal.scatter).any())
 
     def leaps(self, signal: str) -> list[int]:
         """The ticks of a signal's most sudden steps."""

@@ -170,3 +170,8 @@ def test_a_wall_that_fouls_is_named_beside_the_thermometers_that_it_resembles():
     samples, _ = simulated(unit(ESTERS, **named, **fouling))
     *_, diagnosis = list(diagnosed(unit(ESTERS, **named), samples))[1]
     assert float(re.search(r"UA .*?(?:now about|to) ([\d.]+) kW/K", diagnosis.text)[1]) == pytest.approx(2, abs=0.3)
+
+
+def test_a_lab_that_reads_only_noise_is_given_no_gain():
+    config = load_config("yeast", {"simulation.seed": 18})
+    assert not any(list(diagnosed(config, simulated(config)[0]))[1])
