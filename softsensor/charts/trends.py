@@ -2,6 +2,7 @@
 
 Time is cut into spans. From each, the points that are kept are the lowest, the highest, the least certain and the
 first without a value. So every point is one that was published, and thinning again loses no extreme.
+The quality is thinned so that, held from each point to the next, it is never better than it was.
 """
 
 import math
@@ -33,20 +34,36 @@ class Series:
         gaps = np.flatnonzero(abs(steps - self._period) > self._period / 2)
         blanks = np.array(np.broadcast_arrays(before[gaps] + self._period, math.nan, math.nan))
         points = np.hstack([self._points, np.insert(new, gaps + len(time) - len(before), blanks, axis=1)])
-        time, value, sd = points
-        self._width = _wide_enough(time, self._width, self._spans)
-        self._points = points[:, _extremes(time, self._width, [value, -value, -sd, np.isfinite(value) * 1.0])]
+        self._width = _wide_enough(points[0], self._width, self._spans)
+        self._points = points[:, self._kept(*points)]
+
+    def _kept(self, time: Array, value: Array, sd: Array) -> NDArray[np.intp]:
+        return _extremes(time, self._width, [value, -value, -sd, np.isfinite(value) * 1.0])
 
     def as_json(self) -> dict[str, list[Any]]:
         time, value, sd = self._points.tolist()
         return {"time": [*map(iso_time, time)], "value": [*map(rounded, value)], "sd": [*map(rounded, sd)]}
 
 
+class Qualities(Series):
+    """Within a span it only worsens and then improves, so no doubtful tick hides behind a good one."""
+
+    def _kept(self, time: Array, value: Array, sd: Array) -> NDArray[np.intp]:
+        level, starts = np.nan_to_num(value, nan=-1.0), _starts(time, self._width)
+        # A step of more than any level between spans makes a running maximum begin anew in each.
+        step = 4 * np.repeat(np.arange(len(starts)), np.diff(starts, append=len(time)))
+        worst_so_far = np.maximum.accumulate(level + step) - step
+        worst_to_come = np.maximum.accumulate((level - step)[::-1])[::-1] + step
+        on_top = np.flatnonzero(level == np.minimum(worst_so_far, worst_to_come))
+        is_change = np.diff((level + step)[on_top], prepend=math.nan) != 0
+        return on_top[is_change | (on_top == len(time) - 1)]
+
+
 class Trends:
     """The quality and the named quantities of one unit. Its memory does not grow with what is added."""
 
     def __init__(self, names: Sequence[str], period: float, spans: int) -> None:
-        self._quality = Series(period, spans)
+        self._quality = Qualities(period, spans)
         self._series = {name: Series(period, spans) for name in names}
         self._waiting: list[float] = []
 

@@ -63,6 +63,22 @@ def test_an_outlier_and_the_largest_residual_survive_among_many_lab_results():
     assert 0.4 in [one["predicted"] for one in kept]
 
 
+@pytest.mark.parametrize("spans", [3, 50, 60_000])
+def test_a_thinned_quality_is_never_better_than_a_tick_was(spans):
+    """There are enough ticks to be thinned in several batches."""
+    random, trends = np.random.default_rng(1), Trends(["c"], 30.0, spans)
+    ticks = np.flatnonzero(random.random(56_000) > 0.01)
+    levels = random.choice(3, len(ticks), p=[0.98, 0.015, 0.005]) * (ticks < 20_000)
+    for i, level in zip(ticks.tolist(), levels.tolist(), strict=True):
+        trends.add(tick(i, 1.0, quality=Quality(level)))
+    kept = trends.as_json()["quality"]
+    times = [datetime.fromisoformat(time).timestamp() for time in kept["time"]]
+    held = np.array(kept["value"], float)[np.searchsorted(times, 30.0 * ticks, "right") - 1]
+    assert (held >= levels).all()
+    assert (held == levels)[ticks > (20_000 if spans < 60_000 else -1)].all()
+    assert len(times) <= 7 * spans + 1
+
+
 @pytest.mark.parametrize("is_watched", [False, True])
 def test_a_unit_remembers_its_latest_ticks_in_under_150_kb_and_its_signals_in_60_more(is_watched):
     config = load_config("etbe")

@@ -82,6 +82,15 @@ class Chart {
     return start + Math.min(Math.max(share, 0), 1) * (end - start);
   }
 
+  /** The place of the point that is told at `at`, so that a number is given with its own time. */
+  snapped(at) {
+    const places = this.layers
+      .filter((layer) => !layer.silent && (layer.kind === "line" || layer.kind === "points"))
+      .map((layer) => layer.x[(layer.kind === "line" ? onLine : nearest)(layer, at, this.reach)])
+      .filter((place) => this.frame.across[0] <= place && place <= this.frame.across[1]);
+    return places.sort((a, b) => Math.abs(a - at) - Math.abs(b - at))[0] ?? at;
+  }
+
   /** How far on the x axis the cursor finds a point. */
   get reach() {
     const { left, right, across: [start, end] } = this.frame;

@@ -41,12 +41,19 @@ function onLine(layer, at, reach) {
   return i >= 0 && y[i] != null && (Math.abs(x[i] - at) <= reach || y[i + Math.sign(at - x[i])] != null) ? i : -1;
 }
 
-function told({ label, y, sd }, i) {
+/** The word for a quality that was not good at a time. Each of its points holds until the next. */
+function doubt({ x, y }, time) {
+  const level = y[x.findLastIndex((one) => one <= time)];
+  return level ? QUALITIES[level] : "";
+}
+
+/** A layer's `doubtAt(time)` goes with each of its numbers, so that none passes for good. */
+function told({ label, x, y, sd, doubtAt }, i) {
   if (i < 0) return "";
   const band = BAND * sd?.[i];
   const finest = Math.max(band / 10, Math.abs(y[i]) / 1e6);
   const number = band ? `${written(y[i], finest)} ± ${written(band, finest)}` : written(y[i]);
-  return label ? `${label} ${number}` : number;
+  return [label ? `${label} ${number}` : number, doubtAt?.(x[i])].filter(Boolean).join(", ");
 }
 
 function stroke(pen, { colour: name = "ink", width = 1.6, dash = [] }) {
@@ -114,7 +121,8 @@ const KINDS = {
     },
   },
 
-  /** Along the foot: a low strip while the quality is uncertain, and a tall one while it is bad. */
+  /** Along the foot: a low strip while the quality is uncertain, and a tall one while it is bad. It speaks only
+   * where the line that it is `of` has no number to tell it with. */
   quality: {
     paint(pen, { x, y }, { X, across, bottom }) {
       for (const [level, height] of [[1, 4], [2, 11]]) {
@@ -126,10 +134,7 @@ const KINDS = {
         fill(pen, QUALITIES[level]);
       }
     },
-    tell(layer, at, reach) {
-      const level = layer.y[onLine(layer, at, reach)];
-      return level ? QUALITIES[level] : "";
-    },
+    tell: (layer, at, reach) => (onLine(layer, at, reach) >= 0 && onLine(layer.of, at, reach) < 0 ? doubt(layer, at) : ""),
   },
 
   /** A level across the plot. One beyond the scale is only named, at the edge that it lies behind. */

@@ -7,12 +7,13 @@ const seriesOf = ({ time, value, sd = [] }) => ({ x: time.map(Date.parse), y: va
 const eachOf = (named = {}, change) => new Map(Object.entries(named).map(([name, one]) => [name, change(one)]));
 
 /** With times as numbers, and each group of series as a map by name. */
-function parsed({ trends, signals, filled, truth, quality, lab = [], marks = [] }) {
+function parsed({ trends, signals, filled, truth, quality, filled_quality, lab = [], marks = [] }) {
   return {
     trends: eachOf({ ...trends, ...signals }, seriesOf),
     filled: eachOf(filled, seriesOf),
     truth: eachOf(truth, seriesOf),
     quality: quality ? seriesOf(quality) : NOTHING,
+    filledQuality: filled_quality ? seriesOf(filled_quality) : NOTHING,
     lab: lab.map((check) => ({ ...check, time: Date.parse(check.time) })),
     marks: marks.map((mark) => ({ ...mark, time: Date.parse(mark.time), until: Date.parse(mark.until) })),
   };
@@ -21,7 +22,10 @@ function parsed({ trends, signals, filled, truth, quality, lab = [], marks = [] 
 const line = (name, series = NOTHING, look = {}) => ({ kind: "line", name, fits: true, ...series, ...look });
 const band = (name, series = NOTHING, look = {}) => ({ kind: "band", name, ...series, ...look });
 const points = (name, series = NOTHING, look = {}) => ({ kind: "points", name, fits: true, ...series, ...look });
-const quality = (history) => ({ kind: "quality", name: "quality", ...history.quality });
+const quality = (history, of = NOTHING) => ({ kind: "quality", name: "quality", ...history.quality, of });
+
+/** For a layer that is drawn `ahead` of the ticks that made it. */
+const judgedBy = (qualities, ahead = 0) => ({ doubtAt: (time) => doubt(qualities, time - ahead) });
 
 /** Layers that only widen the scale, so that plots side by side can be compared. */
 const unseen = (layers) => layers.filter((layer) => layer.fits).map((layer) => ({ ...layer, kind: "unseen", name: "" }));
@@ -47,7 +51,7 @@ function forecastLayers(history, { name, forecasts }, present) {
   const earlier = forecasts.map((forecast) => {
     const { x, y, sd } = history.trends.get(forecast.name) ?? NOTHING;
     const due = x.map((time) => time + SECOND * forecast.seconds).filter((time) => !(time > present));
-    return line(forecast.name, { x: due, y, sd }, { ...look, label: forecast.name, width: 1, fits: false });
+    return line(forecast.name, { x: due, y, sd }, { ...look, ...judgedBy(history.quality, SECOND * forecast.seconds), label: forecast.name, width: 1, fits: false });
   });
   const latest = { x: [], y: [], sd: [] };
   for (const one of forecasts.length ? [{ name, seconds: 0 }, ...forecasts] : []) {
@@ -62,7 +66,7 @@ function forecastLayers(history, { name, forecasts }, present) {
     ...earlier,
     band("ahead band", latest, { colour: "forecast-band" }),
     line("way ahead", latest, { ...look, silent: true }),
-    points("ahead", ends, { shape: "diamond", label: "forecast", colour: "forecast" }),
+    points("ahead", ends, { shape: "diamond", label: "forecast", colour: "forecast", doubtAt: () => doubt(history.quality, present) }),
   ];
 }
 
@@ -79,13 +83,13 @@ function trendLayers(history, trend, present = NaN) {
     band("band", series),
     band("filled band", filled, { colour: "later-band" }),
     ...limitLines(trend.limits),
-    line("estimate", series),
+    line("estimate", series, judgedBy(history.quality)),
     ...rangeLines(history, trend),
     ...forecastLayers(history, trend, present),
     line("truth", history.truth.get(trend.name), { label: "true", colour: "true", dash: [3, 3] }),
-    line("filled", filled, { label: "filled in later", colour: "later" }),
+    line("filled", filled, { label: "filled in later", colour: "later", ...judgedBy(history.filledQuality) }),
     ...labPoints(checks, ({ signal, value }) => labs.get(signal)[0] * value + labs.get(signal)[1]),
-    quality(history),
+    quality(history, series),
   ];
 }
 
@@ -96,18 +100,19 @@ function signalLayers(history, name) {
   return [
     band("band", predicted),
     points("read", read, { label: "read", shape: "dot", colour: "true" }),
-    line("predicted", predicted, { label: "predicted", width: 1 }),
-    quality(history),
+    line("predicted", predicted, { label: "predicted", width: 1, ...judgedBy(history.quality) }),
+    quality(history, predicted),
   ];
 }
 
-/** `profile()` gives the `position`, `value` and `sensors` of a tube, and any layers `behind` them. */
+/** `profile()` gives the `position`, `value` and `sensors` of a tube, any layers `behind` them, and any `doubt`. */
 function profileChart(element, profile) {
   const chart = new Chart(element, () => {
-    const { position = [], value = [], sensors = [], behind = [] } = profile() ?? {};
+    const { position = [], value = [], sensors = [], behind = [], doubt = "" } = profile() ?? {};
+    const look = { doubtAt: () => doubt, ...(doubt === "bad" && { colour: "bad", dash: [4, 4] }) };
     const read = { x: sensors.map((sensor) => sensor.position), y: sensors.map((sensor) => sensor.value) };
     return {
-      layers: [...behind, line("profile", { x: position, y: value }), points("sensors", read, { shape: "diamond", label: "read" })],
+      layers: [...behind, line("profile", { x: position, y: value }, look), points("sensors", read, { shape: "diamond", label: "read" })],
       across: [0, 1.02 * Math.max(position.at(-1) ?? 1, ...read.x)],
       ticks: (range, most) => numberTicks(range, most + 1, " m"),
     };

@@ -63,6 +63,7 @@ class TimeView {
   #point(at, pointed, to = at) {
     const reach = pointed?.reach;
     const near = pointed?.layers.at(-1).marks.filter(({ time, until }) => time - reach <= to && to <= until + reach);
+    if (pointed && at === to) at = to = pointed.snapped(at);
     const heading = pointed ? [this.clock.text(to), ...near.slice(-3).map((mark) => mark.text)].join("\n") : "";
     for (const chart of this.charts) chart.point(at, chart === pointed ? heading : "", to);
   }

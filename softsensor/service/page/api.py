@@ -59,7 +59,9 @@ class Api:
             if await self._work_out(past, parts, latest) < 1:
                 continue
             rows = await self._from_thread(partial(export.rows, past))
-            start = max(await self._from_thread(past.next_tick), math.nextafter(past.end, math.inf))
+            # Lab samples and filled outages can lie up to a window before the next tick.
+            following = await self._from_thread(past.next_tick) - latest.config.window
+            start = max(following, math.nextafter(past.end, math.inf))
             if past.problem and not response.prepared:
                 raise refusal(web.HTTPServiceUnavailable, past.problem)
             if past.problem:

@@ -102,11 +102,12 @@ class Past:
         if "lab" in parts:
             answer["lab"] = lab_as_json(self.lab(), spans)
         if "marks" in parts:
-            answer["marks"] = self._marks()
+            answer["marks"] = [mark_as_json(kind, text, time, until) for time, until, kind, text in self.marks()]
         if "signals" in parts:
             answer["signals"] = thinned(self.workings(), self.outline.working_names)["trends"]
         if "filled" in parts:
-            answer["filled"] = thinned(self.filled(), names)["trends"]
+            filled = thinned(self.filled(), names)
+            answer |= {"filled": filled["trends"], "filled_quality": filled["quality"]}
         following = self.next_tick()
         return answer | {"next": iso_time(following) if following < math.inf else None, "problem": self.problem}
 
@@ -117,12 +118,13 @@ class Past:
         later = self._ask(lambda journal: journal.history(self.config.name, math.nextafter(self.end, math.inf)))
         return min(next((tick.time for tick in later), math.inf), self._estimates_from)
 
-    def _marks(self) -> list[dict[str, str]]:
+    def marks(self) -> list[tuple[float, float, str, str]]:
+        """Each with its start, its end, its kind and its text."""
         kept = self._ask(lambda journal: journal.marks(self.config.name, self.start, self.end))
         events = {*kept, *(mark for mark in self._remembered_marks if self.start <= mark.time <= self.end)}
-        marks = [(time, time, kind, text) for time, kind, text in events]
+        marks = [(time, time, str(kind), text) for time, kind, text in events]
         outages = [(start, end, "filled", _FILLED) for start, end in self._outages]
-        return [mark_as_json(kind, text, time, until) for time, until, kind, text in sorted([*marks, *outages])]
+        return sorted([*marks, *outages])
 
     @cached_property
     def _outages(self) -> list[Outage]:

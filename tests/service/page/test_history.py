@@ -157,6 +157,24 @@ async def test_the_csv_has_every_tick_of_any_period_once(config, monkeypatch):
     assert [float(row["lab assay"]) for row in rows if row["lab assay"]] == results
 
 
+async def test_the_csv_has_events_disturbances_and_what_fills_a_gap_between_its_pieces(tmp_path, monkeypatch):
+    monkeypatch.setattr(api, "PIECE", 10)
+    config = tank(
+        SETTINGS | {"parameters.k": {"value": 0.5, "sd": 0.01}, "signals.feed.initial": 3}, state_dir=tmp_path
+    )
+    past = Yesterday(config).live(range(40)).live(range(90, 100), range(40, 90), filled_at=91)
+    async with served(config, ticks=2) as (client, published):
+        now = await (await client.get(f"{HISTORY}.csv", params={"start": iso_time(published[0].time)})).text()
+        asked = period(past, 0, 95) | {"parts": "estimates,lab,marks,filled"}
+        rows = list(csv.DictReader(io.StringIO(await (await client.get(f"{HISTORY}.csv", params=asked)).text())))
+    assert float(next(row["k"] for row in csv.DictReader(io.StringIO(now)) if row["quality"])) == pytest.approx(0.5)
+    filled = {datetime.fromisoformat(row["time"]).timestamp() - past.start: row for row in rows if row["filled c"]}
+    assert {filled[second]["filled quality"] for second in range(45, 88)} <= {"good", "uncertain"}
+    assert len([row for row in rows if row["lab assay"]]) == 5
+    events = " ".join(row["event text"] for row in rows)
+    assert (events.count("Restarted."), events.count("came later")) == (1, 1)
+
+
 async def test_a_csv_is_refused_rather_than_left_incomplete(config, monkeypatch, tmp_path):
     async with served(config, ticks=1) as (client, _):
         monkeypatch.setattr("softsensor.journal.reader.FILE_NAME", "gone.sqlite")

@@ -1,6 +1,7 @@
 """Moving through the trends in Chromium, at a desk and on a phone."""
 
 import csv
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -141,6 +142,44 @@ def test_on_a_phone_all_fits_a_finger_pans_and_the_lab_is_one_tap_away(tmp_path)
         wait_until(lambda: 0.4 < (start - shown(page, plot)[0]) / (end - start) < 0.6, "half a plot's pan")
         swipe([150, 230], [130, 250], [110, 270])
         wait_until(lambda: np.ptp(shown(page, plot)) == pytest.approx((end - start) / 2, rel=0.05), "the pinch")
+
+
+def test_the_cursor_gives_each_number_with_its_own_time_and_quality(served):
+    daemon, past = served
+    doubtful = next(time for time, one in past.published.items() if time > past.start + 200 and one.quality)
+    with browser_page(viewport={"width": 1300, "height": 1000}) as page:
+        page.goto(f"{daemon.url}/#{iso_time(doubtful - 5)}/{iso_time(doubtful + 25)}")
+        wait_until(lambda: plotted(page, TREND, "filled"), "the outage")
+        readout = expect(page.locator(f"{TREND} .readout"))
+        page.locator(TREND).hover(position=pixel(page, TREND, doubtful - 0.4))
+        readout.to_contain_text(local(doubtful, ZONE))
+        readout.to_contain_text(re.compile(r"± [\d.]+, uncertain\nsoon [^,]+$"))
+        page.locator(TREND).hover(position=pixel(page, TREND, doubtful + 20))
+        readout.to_contain_text(re.compile(r", bad\nsoon .*, uncertain\nfilled in later [^,]+$"))
+
+        page.goto(f"{daemon.url}/#1e99")
+        expect(page.locator("#csv")).to_have_attribute("href", re.compile("start=1970"))
+
+
+def test_a_page_that_slept_is_not_current_until_it_has_asked(served):
+    with browser_page() as page:
+        page.goto(served[0].url)
+        wake = """() => {
+            const now = Date.now;
+            Date.now = () => now() + 3600e3;
+            document.dispatchEvent(new Event("visibilitychange"));
+            return document.getElementById("lost").checkVisibility();
+        }"""
+        assert page.evaluate(wake)
+        expect(page.locator("#lost")).to_be_hidden()
+
+
+def test_a_profile_that_is_bad_does_not_look_like_a_good_one():
+    with Daemon("etbe", settings={"period": 0.5}) as daemon, browser_page() as page:
+        page.goto(daemon.url)
+        expect(page.locator("#status")).to_contain_text("bad")
+        colour = "({ chart }) => chart.layers.find((layer) => layer.name === 'profile')?.colour"
+        wait_until(lambda: page.locator("[data-profile=ethanol]").evaluate(colour) == "bad", "its colour")
 
 
 def test_time_axes_follow_the_zone_through_a_change_of_the_clocks(served):

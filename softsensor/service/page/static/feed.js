@@ -88,6 +88,7 @@ function joined(before, after, start, period) {
     filled: group("filled"),
     truth: group("truth"),
     quality: series(before.quality, after.quality),
+    filledQuality: series(before.filledQuality, after.filledQuality),
     lab: [...before.lab, ...after.lab],
     marks: [...before.marks.filter((mark) => mark.until >= start && !marks.some((other) => repeats(mark, other))), ...marks],
   };

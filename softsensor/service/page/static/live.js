@@ -6,16 +6,21 @@ const PATIENCE_MS = 6000; // a frozen daemon still accepts connections, so only 
 
 let lastHeard = Date.now();
 
+/** Whether what is shown is now current. */
 async function refresh() {
   const response = await fetch(location.href, { cache: "no-store", signal: AbortSignal.timeout(PATIENCE_MS) });
   const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
   if (!fresh.body.dataset.life) throw new Error("something else has answered, such as a proxy");
   // A daemon that was restarted may have another config, or be another release.
-  if (fresh.body.dataset.life !== document.body.dataset.life) return location.reload();
+  if (fresh.body.dataset.life !== document.body.dataset.life) {
+    location.reload();
+    return false;
+  }
   for (const shown of document.querySelectorAll("[data-live]")) {
     const next = fresh.getElementById(shown.id);
     if (next.innerHTML !== shown.innerHTML) shown.replaceChildren(...next.childNodes);
   }
+  return true;
 }
 
 function showContact(lost) {
@@ -27,9 +32,15 @@ function showContact(lost) {
   document.body.classList.toggle("lost", lost);
 }
 
+/** A computer that slept, or a tab in the background, has asked nothing for a while. */
+function doubtAfterPause() {
+  if (Date.now() - lastHeard > POLL_MS + PATIENCE_MS) showContact(true);
+}
+
 async function poll() {
+  doubtAfterPause();
   try {
-    await refresh();
+    if (!(await refresh())) return void setTimeout(poll, PATIENCE_MS);
     lastHeard = Date.now();
     showContact(false);
     document.dispatchEvent(new Event("refreshed"));
@@ -39,4 +50,5 @@ async function poll() {
   setTimeout(poll, POLL_MS);
 }
 
+document.addEventListener("visibilitychange", doubtAfterPause);
 setTimeout(poll, POLL_MS);

@@ -70,15 +70,19 @@ async function load() {
 
 function redraw() {
   const { estimates, events, filled, signals } = feeds;
-  const series = new Map([...estimates.data.trends, ...(signalsAreOpen() ? signals.data.trends : [])]);
-  shown = { ...estimates.data, trends: series, lab: events.data.lab, marks: events.data.marks, filled: filled.data.filled };
+  const series = new Map(estimates.data.trends);
+  // Both hold the disturbances, and either may reach further back.
+  const begins = ({ x, y } = NOTHING) => x[y.findIndex((value) => value !== null)] ?? Infinity;
+  for (const [name, one] of signalsAreOpen() ? signals.data.trends : []) if (begins(one) <= begins(series.get(name))) series.set(name, one);
+  const { filled: later, filledQuality } = filled.data;
+  shown = { ...estimates.data, trends: series, lab: events.data.lab, marks: events.data.marks, filled: later, filledQuality };
   view.show();
   for (const chart of profiles) chart.refresh();
   tellProgress();
   listEvents();
   document.querySelector(".of-filled").hidden = !outages().length;
-  const parts = ["estimates", "lab", outages().length && "filled", signalsAreOpen() && "signals"].filter(Boolean).join(",");
-  byId("csv").href = `${api}/history.csv?${new URLSearchParams({ start: iso(view.range[0]), end: iso(view.range[1]), parts })}`;
+  const parts = ["estimates", "lab", "marks", outages().length && "filled", signalsAreOpen() && "signals"].filter(Boolean).join(",");
+  byId("csv").href = `${api}/history.csv?${new URLSearchParams({ start: iso(Math.max(view.range[0], 0)), end: iso(view.range[1]), parts })}`;
 }
 
 function tellProgress() {
@@ -110,7 +114,8 @@ function addPlot(element, layers, feed) {
 
 for (const [plot, trend] of trends) addPlot(plot, () => trendLayers(shown, trend, SECOND * lastTick), feeds.estimates);
 for (const plot of document.querySelectorAll("[data-signal]")) addPlot(plot, () => signalLayers(shown, plot.dataset.signal), feeds.signals);
-const profiles = [...document.querySelectorAll("[data-profile]")].map((plot) => profileChart(plot, () => now().profiles[plot.dataset.profile]));
+const profileOf = (plot) => ({ ...now().profiles[plot.dataset.profile], doubt: now().quality === "good" ? "" : now().quality });
+const profiles = [...document.querySelectorAll("[data-profile]")].map((plot) => profileChart(plot, () => profileOf(plot)));
 
 byId("signal-trends")?.addEventListener("toggle", chosen);
 byId("to-lab")?.addEventListener("click", () => byId("lab-book").scrollIntoView());
