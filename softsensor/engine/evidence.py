@@ -5,6 +5,7 @@ disagreement has lasted too long for chance, and the estimate is uncertain.
 """
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import casadi as ca
@@ -17,8 +18,6 @@ from softsensor.observers.base import Frame, Observer, State
 
 GATE = 5.0
 """A result this many standard deviations from the estimate is an outlier."""
-UNLIKELY = 3.3
-"""One in a thousand lies this far off by chance."""
 SUSPECT = 0.5
 WORTH_A_LOOK, WORTH_A_LOOK_IN_THE_LAB = 0.1, 0.35
 """The strains that call for a diagnosis. The lab's rests on fewer readings, and so varies more by chance."""
@@ -31,6 +30,11 @@ _BIAS_LIMIT, _MISFIT_LIMIT = 1.25, 4.5  # with a true band, each is passed under
 
 _ONLINE_MEMORY, _FEWEST_READINGS = 0.05, 5
 _TOLERATED_NOISE, _TOLERATED_SPREAD = 3.0, 0.02
+
+
+def unlikely_beyond(signals: int) -> float:
+    """The surprise that one sample in a thousand passes by chance, in any of so many signals."""
+    return NormalDist().inv_cdf(1 - 0.0005 / max(signals, 1))
 
 
 def widening(strain: float) -> float:

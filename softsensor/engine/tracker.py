@@ -14,7 +14,7 @@ import numpy as np
 
 from softsensor.engine.adrift import spread_in_mid_run, widened
 from softsensor.engine.balances import possible_range
-from softsensor.engine.evidence import GATE, UNLIKELY, Residuals, Watch
+from softsensor.engine.evidence import GATE, Residuals, Watch, unlikely_beyond
 from softsensor.engine.lab import Result
 from softsensor.engine.rivals import Contest, Rivals
 from softsensor.models.first_guess import FirstGuess
@@ -211,7 +211,7 @@ class Tracker:
                 if result.confirmed:
                     residuals[i] = residuals[i]._replace(overruled=True, impossible=False)
             elif math.isfinite(residual):
-                unlikely = self.observer.has_covariance and abs(residual) > UNLIKELY * usual
+                unlikely = self.observer.has_covariance and abs(residual) > unlikely_beyond(len(self.model.lab)) * usual
                 residuals[i] = before.after(residual, usual, settled=settled)._replace(unlikely=unlikely)
             if residuals[i].overruled:
                 track = track._replace(
