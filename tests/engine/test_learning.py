@@ -259,5 +259,6 @@ def test_what_it_remembers_is_bounded(monkeypatch):
     plant.every = plant.delay = 1
     engine, sizes = Engine(config(2, window="1 h")), []
     for tick, _ in enumerate(engine.feed(plant.samples())):
-        sizes += [len(engine.checkpoint())] * (tick % 40 == 0)
+        if tick % 40 == 0:
+            sizes.append(len(engine.checkpoint()))
     assert max(sizes[len(sizes) // 2 :]) < 1.15 * max(sizes[: len(sizes) // 2])
