@@ -21,7 +21,7 @@ _STEP_THAT_HIDES_NOISE = 3.0  # in sd
 _SILENCE_TO_CONFIRM = 2  # periods
 
 _JITTER_MEMORY, _JITTERY, _FEWEST_REPEATS, _LONGER_THAN_PAUSES = 0.01, 0.1, 15, 4
-_FEWEST_COARSE_REPEATS = 120
+_FEWEST_COARSE_REPEATS, _WANDERING = 120, 0.005
 
 _UNCERTAIN, _BAD = int(Quality.UNCERTAIN), int(Quality.BAD)
 
@@ -255,7 +255,9 @@ class Screen:
             return False
         if self._signal.resolution > _STEP_THAT_HIDES_NOISE * self._signal.noise:  # it rests as long as the plant does
             return False
-        return self._jitter > _JITTERY and self._repeats >= self._repeats_to_freeze()
+        # Where its noise is not known it may be filtered, and then it is enough that it wanders and never rests.
+        least = _JITTERY if self._noise or self._relative_noise or self._pause > 1 else _WANDERING
+        return self._jitter > least and self._repeats >= self._repeats_to_freeze()
 
     def save(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._MEMORY}

@@ -191,9 +191,19 @@ def test_one_bad_reading_is_named_and_leaves_no_doubt_behind(plain):
     assert run.reasons(UPSET + 2) == plain.reasons(UPSET + 2, UPSET + 30)
 
 
-def test_a_set_point_that_rests_is_not_frozen():
+def test_a_smooth_input_can_freeze_too():
+    def waves(u):
+        u[:, 0] = np.sin(np.arange(len(u)) / 20)
+
+    plant = Plant.of(UPSET + 20, moved=waves)
+    plant.readings[UPSET:, 0] = plant.readings[UPSET, 0]
+    assert "u0 is frozen" in plant.run().reasons(-1)
+
+
+@pytest.mark.parametrize("ramp", [1, 20])
+def test_a_set_point_that_rests_is_not_frozen(ramp):
     def steps(u):
-        u[:, 0] = np.repeat(u[::30, 0], 30)
+        u[:, 0] = np.convolve(np.repeat(u[::60, 0], 60), np.ones(ramp) / ramp, "same").round(6)
 
     assert "u0 is frozen" not in Plant.of(moved=steps).run().reasons(0)
 
