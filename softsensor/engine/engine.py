@@ -200,9 +200,8 @@ class Engine:
                 self._references.enter(lab, result, quality, oldest)
             elif (tick := self._book.enter(lab, result, quality, oldest)) is not None:
                 self._references.note_used(result)
-                self._history.settling |= (
-                    quality == Ruling.WITHDRAWN
-                )  # until the next step shows whether the twin is back
+                if quality == Ruling.WITHDRAWN:
+                    self._history.settling = True  # until the next step shows whether the twin is back
                 self._frames.revise(tick - self._history.allowance.reach)
             return
         # A source whose clock runs ahead cannot have sampled later than its reading arrived.

@@ -106,7 +106,7 @@ def test_a_calibrated_lab_is_scored_in_the_estimates_unit():
         ({"table": [[0, 0], [2, 1], [1, 2]]}, r"\[1, 2\] follows \[2, 1\]. Put the reading first"),
         ({"table": [[0, 0], [1, 2], [2, 1]]}, "keep rising or keep falling"),
         ({"table": [[1, 2]]}, "two pairs"),
-        ({"table": [[1, 2, 3], [4, 5]]}, "table.0"),
+        ({"table": [[1, 2, 3], [4, 5]]}, "table: needs a pair for each point"),
         ({}, "either a table"),
         ({"expression": "2 * reading"}, "range = "),
         ({"expression": "2 * kappa", "range": [0, 1]}, "expression: 'kappa' is not defined"),
