@@ -43,6 +43,12 @@ class Learned(Equations):
     unknown_rates: ClassVar[tuple[str, ...]] = ()  # type: ignore[misc]
 
     _content: bytes | str = PrivateAttr("")
+    _precedes: bool = PrivateAttr(False)
+
+    @property
+    def precedes(self) -> bool:
+        """Whether `content` counts as earlier than any run, whatever its times."""
+        return self._precedes
 
     @property
     def content(self) -> bytes | str:
@@ -50,9 +56,9 @@ class Learned(Equations):
         return self._content
 
     def holding(self, content: bytes | None) -> Self:
-        """As if its file held that, or as if it named none."""
+        """As if its file held that of an earlier run, or as if it named none."""
         other = self.model_copy(update={"file": None if content is None else self.file or Path()})
-        other._content = content or ""
+        other._content, other._precedes = content or "", True
         return other
 
     def longest_lag(self, period: float) -> int:

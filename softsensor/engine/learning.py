@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from softsensor.config.learned import Learned
 from softsensor.config.schema import Config
 from softsensor.engine.diagnosis.allowance import PLAIN, Allowance
 from softsensor.engine.diagnosis.work import seconds_per_tick
@@ -21,24 +22,31 @@ from softsensor.observers.learned.cases import Case
 from softsensor.observers.learned.knowledge import ENOUGH, Guess, Knowledge
 from softsensor.observers.learned.learner import REMEMBERED, Learner
 from softsensor.observers.learned.lesson import Lesson, lesson
-from softsensor.observers.learned.observer import Regression
+from softsensor.observers.learned.observer import Regression, tuned_on
 from softsensor.observers.learned.stored import encode
 from softsensor.samples import Quality
 
 UNSETTLED = "settling: the estimate still depends on a time when its inputs were unknown"
+_FUTURE = "The results in reactor.file that are later than the start of the run were left out."
+_UNDATED = "The run has no dates. If reactor.file was learned from it, these figures flatter it."
+_FIRST_DATE = 365 * 86400.0  # a log without dates counts from 1970
 
 
 class Learning(History):
     def __init__(self, allowance: Allowance, frames: Frames, book: LabBook, config: Config) -> None:
         super().__init__(allowance, frames, book)
-        assert isinstance(self._plain.observer, Regression)
+        assert isinstance(self._plain.observer, Regression) and isinstance(config.reactor, Learned)
         self.observer, self._model = self._plain.observer, self._plain.model
         self.learners = [Learner(field.name) for field in self._model.fields]
         for learner in self.learners:
             learner.begin_with(*self.observer.history.get(learner.name, ([], None)))
         self._lags, self._coast, self._per_tick = self.observer.lags, config.coast, seconds_per_tick(config.period)
         self._lookback = Lookback(frames, self._lags)
-        self._overlaps = False  # whether it began before the end of what it had learned
+        self._from_file, self._caveat = not config.reactor.precedes, ""
+        self._timed = {
+            signal.measures for signal in config.signals.values() if signal.stale_after and not signal.score_only
+        }
+        """The quantities for which the config says when a result is overdue."""
         self._guesses: list[Guess | None] = []
         nothing = np.zeros(frames.rows.shape[1])
         self._blank = self._plain.started(self.observer.start(nothing, nothing), nothing)._replace(twin=None)
@@ -97,10 +105,10 @@ class Learning(History):
 
     def inherit(self, earlier: History) -> None:
         if isinstance(earlier, Learning):
-            self.learners = earlier.learners
+            self.learners, self._from_file = earlier.learners, False
 
     def lessons(self) -> list[Lesson]:
-        return [lesson(one, self._lags, self.observer.setting, overlaps=self._overlaps) for one in self.learners]
+        return [lesson(one, self._lags, self.observer.setting, self._caveat) for one in self.learners]
 
     def learned(self) -> bytes:
         return encode(self.observer.setting, {one.name: one.cases[-REMEMBERED:] for one in self.learners}).encode()
@@ -119,6 +127,9 @@ class Learning(History):
             yield Quality.UNCERTAIN, f"the inputs were never seen like this together, above all {names}"
         for concern in knowledge.concerns:
             yield Quality.UNCERTAIN, concern
+        silence = self._frames.open - 1 - max(knowledge.heard, self._frames.first)
+        if silence > knowledge.patience and learner.name not in self._timed:
+            yield Quality.UNCERTAIN, f"no {learner.name} result has come for far longer than usual"
 
     def _missed(self, knowledge: Knowledge, situation: Situation) -> Iterator[tuple[Quality, str]]:
         long_lost = [column for column, _, seconds in situation.spared if seconds > self._coast]
@@ -127,10 +138,14 @@ class Learning(History):
         return ((grade, reason) for column, reason, _ in situation.spared if blind or knowledge.misses(column))
 
     def _begin(self, tick: int) -> None:
-        for learner in self.learners:
-            if learner.cases and learner.cases[-1].tick >= tick:
+        """A file must not tell a run its future. Other times that overlap are those of another clock."""
+        for learner in (one for one in self.learners if one.cases and one.cases[-1].tick >= tick):
+            if self._from_file and tick * self._frames.period > _FIRST_DATE:
+                learner.begin_with(*tuned_on([case for case in learner.cases if case.tick + case.delay <= tick]))
+                self._caveat = _FUTURE
+            else:
                 learner.move_before(tick)
-                self._overlaps = True
+                self._caveat = _UNDATED * self._from_file
 
     def _mark_from(self, first: int) -> None:
         for tick in range(first, self._frames.open):
@@ -155,7 +170,8 @@ class Learning(History):
         (features, lost), (_, factor, shift) = self._lookback.at(tick), self.observer.taught[result.measurement]
         shares = np.zeros(self._frames.inputs) if lost is None else lost.mean(axis=0)
         name, value = self._model.measurements[result.measurement].name, (result.value - shift) / factor
-        return Case(tick, name, result.sampled_at, value, features, shares, confirmed=result.confirmed)
+        delay = max(tick_at_or_after(result.received_at, self._frames.period) - tick, 1)
+        return Case(tick, name, result.sampled_at, value, features, shares, confirmed=result.confirmed, delay=delay)
 
     def _judged(self, result: Result, case: Case) -> Judged:
         _, factor, shift = self.observer.taught[result.measurement]
@@ -172,12 +188,13 @@ class Learning(History):
         learner.overturned.clear()
 
     def save(self) -> dict[str, Any]:
-        course = self.track, self._lookback.latest, self._lookback.last_unread, self._overlaps
+        course = self.track, self._lookback.latest, self._lookback.last_unread, self._from_file, self._caveat
         return super().save() | {"learned": [*course, [learner.save() for learner in self.learners]]}
 
     def load(self, saved: dict[str, Any]) -> None:
         super().load(saved)
-        track, self._lookback.latest, self._lookback.last_unread, self._overlaps, learners = saved["learned"]
+        track, self._lookback.latest, self._lookback.last_unread, *begun, learners = saved["learned"]
+        self._from_file, self._caveat = begun
         self.track = track and Track.load(track)
         for learner, one in zip(self.learners, learners, strict=True):
             learner.load(one)

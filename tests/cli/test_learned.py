@@ -19,7 +19,7 @@ from softsensor.errors import ConfigError, InputError
 from softsensor.replay.workers import PortableConfig
 from softsensor.simulation.plant import Plant as Simulated
 from tests.support.environment import softsensor
-from tests.support.learned import Plant, config, document
+from tests.support.learned import PERIOD, START, Plant, Run, config, document, time_of
 
 
 def said(*words):
@@ -29,6 +29,10 @@ def said(*words):
 def written(folder, plant):
     (folder / "plant.toml").write_text(tomlkit.dumps(document(6)))
     return folder / "plant.toml", plant.write(folder)
+
+
+def moved(samples, by):
+    return [one._replace(sampled_at=one.sampled_at + by, received_at=one.received_at + by) for one in samples]
 
 
 @pytest.fixture(scope="module")
@@ -71,17 +75,31 @@ def test_the_report_lists_the_inputs_that_matter(tmp_path):
 def test_a_fitted_unit_is_informed_before_its_first_result(fitted):
     plant = Plant.of(60, seed=3)
     plant.every, plant.delay = 1000, 59
-    run = plant.run(unit=load_config(fitted))
+    run = Run(plant, engine := Engine(load_config(fitted)), [*engine.run(moved(plant.samples(), 1000 * PERIOD))])
     assert UNSETTLED in run.reasons(0, 1)  # u1 acts from a time before the start
     assert run.good[20:].mean() > 0.7
     assert run.rmse(20) < 0.4
     assert said("check", fitted).startswith("y beats holding")
 
 
-def test_a_replay_of_the_history_itself_says_that_it_flatters(fitted):
-    assert "these figures flatter it" in said(
-        "replay", fitted, fitted.with_name("log.csv"), fitted.with_name("lab.csv")
-    )
+@pytest.mark.parametrize("start", [0, 402])
+def test_a_file_tells_a_run_nothing_of_its_future(fitted, tmp_path, start):
+    other = Plant.of()
+    other.truth[start:] += np.linspace(1, 3, 900 - start)
+    unit, logs = written(tmp_path, other)
+    said("fit", unit, *logs, "--out", tmp_path / "tuned.toml")
+    samples = [one for one in Plant.of().samples() if time_of(start) <= one.sampled_at < time_of(start + 150)]
+    engines = [Engine(load_config(one)) for one in (fitted, tmp_path / "tuned.toml")]
+    ours, others = ([*engine.run(samples)] for engine in engines)
+    assert repr(ours) == repr(others)
+    assert any("still learning" in reason for reason in ours[0].reasons) == (start == 0)
+    assert engines[0].lessons()[0].verdict.endswith("later than the start of the run were left out.")
+
+
+def test_a_run_without_dates_keeps_the_file_and_says_that_it_may_flatter(fitted):
+    engine = Engine(load_config(fitted))
+    assert np.isfinite(next(iter(engine.run(moved(Plant.of(20).samples(), -START)))).values["y"])
+    assert "these figures flatter it" in engine.lessons()[0].verdict
 
 
 def test_runs_are_learned_one_after_the_other(tmp_path):

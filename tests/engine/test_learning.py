@@ -174,6 +174,37 @@ def test_a_lost_input_is_named_and_then_left_out_and_teaches_nothing_wrong(plain
     assert run.rmse(-150) < 0.35
 
 
+def test_the_verdict_and_the_band_are_those_of_what_was_published_when_results_overtake_samples():
+    plant = Plant.of(1500, inputs=3)
+    plant.truth += 0.15 * np.random.default_rng(1).normal(size=1500).cumsum()
+    plant.delay = 48  # seven more samples are drawn meanwhile
+    run, drawn = plant.run(), np.arange(0, 1500 - 48, 6)[-100:]
+    results, skill = plant.truth + plant.errors, run.engine._history.learners[0].knowledge.skill
+    assert skill.rmse == pytest.approx(np.sqrt(np.mean((run.errors - plant.errors)[drawn] ** 2)), rel=0.15)
+    assert skill.holding == pytest.approx(np.sqrt(np.mean((results[drawn] - results[drawn - 48]) ** 2)))
+    assert (np.abs(run.errors) < 1.96 * run.sd)[UPSET:].mean() > 0.9
+
+
+@pytest.mark.parametrize(("keys", "doubted"), [({}, True), ({"stale_after": "never"}, False)])
+def test_it_is_not_good_for_ever_once_the_lab_falls_silent(keys, doubted):
+    samples = [
+        one
+        for one in Plant.of().samples()
+        if one.signal != "lab" or not UPSET < (one.sampled_at - time_of(0)) / PERIOD < 798
+    ]
+    estimates = Engine(config(signals={"lab": {"measures": "y", "lab": True} | keys})).run(samples)
+    silent = [k for k, one in enumerate(estimates) if "no y result has come for far longer than usual" in one.reasons]
+    assert silent == [*range(UPSET + 3 + 10 * 6 + 1, 798 + 3)] * doubted
+
+
+def test_samples_that_are_drawn_twice_do_not_make_all_other_moments_look_new():
+    plant = Plant.of()
+    twins = [plant.result(tick)._replace(sampled_at=time_of(tick) - 1) for tick in range(6, 894, 6)]
+    run = plant.run(*twins)
+    assert run.good[UPSET:].mean() > 0.9
+    assert (np.abs(run.errors) < 1.96 * run.sd)[UPSET:].mean() > 0.9
+
+
 def test_the_loss_of_an_input_that_does_nothing_costs_nothing():
     plant = Plant.of()
     plant.readings[UPSET:, 4] = np.nan

@@ -50,5 +50,6 @@ def _case(case: Case, quantity: str, old: Regression, new: Regression, known: Ma
         lost=lost,
         predicted=convert(case.predicted),
         modelled=case.modelled * abs(convert.factor),
+        early=case.early and (convert(case.early[0]), case.early[1] * abs(convert.factor)),
         jump=case.jump * convert.factor**2,
     )

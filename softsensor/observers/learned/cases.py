@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ _CALMING = 0.25  # of a jump's variance, from one result to the next
 _CHANGED_AMONG, _OUTLIERS_OF_A_CHANGE = 6, 2
 _YOUNG, _ONE_IN = 40, 10  # results; of which so many are left off either end of their span
 _ABSURD_AT_FIRST, _ABSURD, _EXPLAINING = 4.0, 20.0, 2.0  # spans
+_USUAL_GAPS, _LONGEST_GAPS = 10, 1.5
 _BETTER, _BEYOND_CHANCE = 0.8, 1.65  # of a mean squared error; standard errors
 _FADING = np.array([0.0, 0.5, 0.8, 0.95, 1.0])  # of moving averages, from holding the last result to the mean of all
 
@@ -40,10 +41,32 @@ class Case(NamedTuple):
     used: bool = True
     jump: float = 0.0  # the variance of a change of the plant, just before this case
     confirmed: bool = False  # whether someone has vouched for it
+    delay: int = 1  # ticks until it arrived
+    early: tuple[float, float] | None = (
+        None  # `predicted` and `modelled` without the results still on their way, if any
+    )
+
+    def as_published(self) -> "Case":
+        """With the estimate that could be had at its sampling time."""
+        return self._replace(predicted=self.early[0], modelled=self.early[1]) if self.early else self
 
     @property
     def residual(self) -> float:
         return self.value - self.predicted
+
+
+def arrived(cases: Sequence[Case], ticks: Any) -> Any:
+    """How many of the results had arrived by each of `ticks`."""
+    return np.searchsorted(np.sort([case.tick + case.delay for case in cases]), ticks, side="right")
+
+
+def patience(cases: Sequence[Case]) -> tuple[int, float]:
+    """The tick on which the last result arrived, and the ticks of silence that are more than this lab's habit."""
+    arrivals = np.unique([case.tick + case.delay for case in cases[-_RECORD:]])
+    if not len(gaps := np.sort(np.diff(arrivals))):
+        return int(arrivals[-1]), math.inf
+    longest = gaps[-min(2, len(gaps))]  # one shutdown is no habit
+    return int(arrivals[-1]), float(max(_USUAL_GAPS * gaps[len(gaps) // 2], _LONGEST_GAPS * longest))
 
 
 def band_factor(cases: Sequence[Case]) -> float:
@@ -119,7 +142,7 @@ def misfit(cases: Sequence[Case]) -> float:
 
 
 class Skill(NamedTuple):
-    """Root mean squares of the errors, each taken before its result was used. NaN without results."""
+    """Root mean squares of the errors, each from what had arrived when its sample was drawn. NaN without results."""
 
     results: int
     rmse: float
@@ -131,14 +154,15 @@ class Skill(NamedTuple):
 
 def skill(cases: Sequence[Case], latest: int = _RECORD) -> Skill:
     """Over the `latest` results that were used and had an estimate."""
-    used = [(case.value, case.predicted) for case in cases[-2 * latest :] if case.used]
-    values, predicted = np.array(used).reshape(-1, 2).T
-    scored = np.flatnonzero(np.isfinite(predicted[1:]))[-latest:]
+    used = [case.as_published() for case in cases[-2 * latest :] if case.used]
+    ticks, values, predicted = np.array([(case.tick, case.value, case.predicted) for case in used]).reshape(-1, 3).T
+    known = arrived(used, ticks)
+    scored = np.flatnonzero(np.isfinite(predicted) & (known > 0))[-latest:]
     if len(scored) < 2:
         return Skill(len(scored), math.nan, math.nan, math.nan, False, False)
     fading = _FADING[:, None] ** np.arange(len(values))
     averages = [np.convolve(values, weights)[: len(values)] / weights.cumsum() for weights in fading]
-    squares = (np.array([predicted[1:], *(one[:-1] for one in averages)]) - values[1:])[:, scored] ** 2
+    squares = (np.array([predicted, *(one[known - 1] for one in averages)]) - values)[:, scored] ** 2
     rmse = np.sqrt(squares.mean(axis=1)).tolist()
     beats = _are_beaten(squares[1:], squares[0])
     return Skill(len(scored), rmse[0], rmse[1], min(rmse[1:]), beats[0], all(beats))

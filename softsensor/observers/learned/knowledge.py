@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from softsensor.numerics.kernel import Array
-from softsensor.observers.learned.cases import FAR, Case, band_factor, gated, misfit, skill, unrest
+from softsensor.observers.learned.cases import FAR, Case, arrived, band_factor, gated, misfit, patience, skill, unrest
 from softsensor.observers.learned.process import Posterior, Tuning
 from softsensor.observers.learned.territory import Ranges, newly_combined, widest_gap
 
@@ -40,14 +40,16 @@ class Knowledge:
 
     def review(self, cases: Sequence[Case]) -> None:
         """Take stock, once the posterior has all of `cases` that are used."""
-        name, used = self.name, [case for case in cases if case.used]
+        published = [case.as_published() for case in cases]  # the gate knows more than the band did
+        name, used, factor = self.name, [case for case in published if case.used], band_factor(published)
         modelled = [case.modelled for case in used[-_LATEST:] if case.modelled > 0]
         self.is_ready = len(used) >= ENOUGH and len(modelled) >= _FEWEST_SCORED
         self.skill, self.misfit = skill(cases), misfit(cases)
         self._factor, self._unrest = band_factor(cases), unrest(cases)
         self._usual = median(modelled) if modelled else self.tuning.scale
-        self.ranges = Ranges(used, self.tuning, self._factor * self._usual)
-        self._widening = (self._factor * max(self.misfit, 1.0)) ** 2
+        self.ranges = Ranges(used, self.tuning, factor * self._usual)
+        self.heard, self.patience = patience(cases)
+        self._widening = (factor * max(self.misfit, 1.0)) ** 2
         far = not cases[-1].used or abs(cases[-1].surprise) > FAR
         # A short record also counts, so that one upset does not weigh for a hundred results.
         useful = self.skill.beats_smoothing or skill(cases, _LATEST).beats_smoothing
@@ -60,8 +62,13 @@ class Knowledge:
 
     def judged(self, case: Case, before: Sequence[Case]) -> Case:
         """The case with the estimate that it meets, and the gate's verdict."""
-        predicted, variance = self.posterior.predict(self.posterior.weighted(case.features), case.tick)
-        modelled = math.sqrt(variance + self._unrest + self.tuning.doubt(case.lost).sum())
+        posterior, u = self.posterior, self.posterior.weighted(case.features)
+        predicted, variance = posterior.predict(u, case.tick)
+        doubt = self._unrest + self.tuning.doubt(case.lost).sum()
+        modelled = math.sqrt(variance + doubt)
+        if (known := arrived([one for one in before if one.used], case.tick)) < posterior.n:
+            early, variance = posterior.predict_from(known, u, case.tick)
+            case = case._replace(early=(early, math.sqrt(variance + doubt)))
         surprise = (case.value - predicted) / (modelled * self._factor)
         return gated(case._replace(predicted=predicted, modelled=modelled, surprise=surprise), before)
 

@@ -149,7 +149,7 @@ class Learner:
             return
         self.overturned += (self.cases[place] for place in places)
         for place, case in enumerate(self.cases[places[0] :], start=places[0]):
-            struck = case._replace(predicted=math.nan, modelled=math.nan, surprise=math.nan, jump=0.0)
+            struck = case._replace(predicted=math.nan, modelled=math.nan, surprise=math.nan, jump=0.0, early=None)
             self.cases[place] = struck._replace(used=False) if place in places else struck
         self._outdated = True
         self._rebuild()

@@ -13,7 +13,6 @@ if TYPE_CHECKING:  # every replay imports this file, and only a learned unit sho
     from softsensor.observers.learned.stored import Setting
 
 _LEAST_SHARE = 0.01
-_FLATTERED = "The run is not later than the history in reactor.file. If they overlap, these figures flatter it."
 
 
 class Influence(NamedTuple):
@@ -37,12 +36,12 @@ class Lesson(NamedTuple):
     remarks: list[str]
 
 
-def lesson(learner: "Learner", lags: "Lags", setting: "Setting", *, overlaps: bool) -> Lesson:
+def lesson(learner: "Learner", lags: "Lags", setting: "Setting", caveat: str) -> Lesson:
     name, unit, knowledge = learner.name, setting.quantities[learner.name], learner.knowledge
     if not (knowledge and knowledge.is_ready):
         count = sum(case.used for case in learner.cases)
         verdict = f"{name} does not beat holding the last lab value yet: {count} results are too few to learn it from."
-        return Lesson(name, unit, False, False, verdict, [], [])
+        return Lesson(name, unit, False, False, f"{verdict} {caveat}".rstrip(), [], [])
     useful = knowledge.skill.beats_smoothing
     found = _influences(knowledge, lags, setting) if useful else []
     still = [one for one, spread in zip(setting.inputs, knowledge.tuning.spread, strict=True) if not spread]
@@ -51,7 +50,7 @@ def lesson(learner: "Learner", lags: "Lags", setting: "Setting", *, overlaps: bo
         f"No influence was found for {joined(idle or [''])}.": idle,
         f"Nothing can be learned of {joined(still or [''])}, which never moved.": still,
     }
-    verdict = _verdict(knowledge, unit) + f" {_FLATTERED}" * overlaps
+    verdict = f"{_verdict(knowledge, unit)} {caveat}".rstrip()
     return Lesson(name, unit, True, useful, verdict, found, [one for one in remarks if remarks[one]])
 
 
@@ -83,6 +82,7 @@ def _influences(knowledge: "Knowledge", lags: "Lags", setting: "Setting") -> lis
             # A bin that pulls against the gain only sharpens its neighbours, and is no part of the delay.
             acting = (own * np.sign(gains)[:, None]).mean(axis=0).clip(0)
             delay = lags.halfway(np.bincount(bins[inputs == i], acting, lags.bins).astype(float)) * setting.period
+            delay *= delay >= setting.period / 2  # less is beyond what ticks can show
             steady, seen = bool(gains.std() < abs(gains.mean())), (ranges.low.item(i), ranges.high.item(i))
             found.append(Influence(name, unit, float(share), float(gains.mean()), steady, delay, *seen))
     return sorted(found, key=lambda one: -one.share)

@@ -128,6 +128,12 @@ class Posterior:
         v, variance = self._solved(u, tick)
         return self.tuning.level + self.tuning.scale * float(v.dot(self._z)), variance * self.tuning.scale**2
 
+    def predict_from(self, first: int, u: Array, tick: int) -> tuple[float, float]:
+        """Like `predict`, given only the `first` so many cases. Their factor is the upper left of L."""
+        (v, variance), scale = self._solved(u, tick), self.tuning.scale
+        mean, unknown = float(v[:first] @ self._z[:first]), float(v[first:] @ v[first:])
+        return self.tuning.level + scale * mean, (variance + unknown) * scale**2
+
     def add(self, case: Case) -> None:
         tuning, u = self.tuning, self.weighted(case.features)
         v, variance = self._solved(u, case.tick)

@@ -47,6 +47,8 @@ class _Case(_Strict):
     used: bool
     jump: float = Field(ge=0, le=1e80)
     confirmed: bool
+    delay: int = Field(1, ge=1, le=2**52)
+    early: Annotated[list[_Number], Field(min_length=2, max_length=2)] | None = None
 
 
 class _File(_Strict):
@@ -117,12 +119,13 @@ def _cases(name: str, stored: list[_Case], order: list[int], bins: int) -> list[
             rows != {len(order)}
             or len(one.features) != bins
             or len(scored) > 1
+            or (one.early and one.early[1] <= 0)
             or (cases and one.tick < cases[-1].tick)
         ):
             raise Unusable(f"it is damaged at 'cases.{name}.{place}'")
         numbers: dict[str, Any] = {key: math.nan if value is None else value for key, value in one}
         numbers |= {"features": np.array(one.features, float)[:, order].copy(), "lost": np.array(one.lost)[order]}
-        cases.append(Case(**numbers))
+        cases.append(Case(**numbers | {"early": one.early and tuple(one.early)}))
     return cases
 
 
