@@ -126,7 +126,10 @@ def _by_learning(config: Config, parts: Compiled) -> Iterator[str]:
         if not signal.lab:
             yield from _unused(signal, f"signals.{name}", ["calibration", "offset"], "since it is learned from as read")
         elif not signal.score_only:
-            yield from _unused(signal, f"signals.{name}", ["noise", "relative_noise"], "since the noise is learned")
+            scatter = ["noise", "relative_noise", "resolution"]
+            yield from _unused(signal, f"signals.{name}", scatter, "since the noise is learned")
+    if "diagnose" in config.model_fields_set:
+        yield "diagnose is not used, since a diagnosis needs equations."
     yield from _unused(config.modes, "modes", ["reset", "batch"], "since a learned unit has no state to start again")
 
 

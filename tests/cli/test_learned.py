@@ -180,6 +180,8 @@ def test_settings_without_an_effect_are_listed():
     assert unused_settings(config()) == []
     unit = config(signals={"lab": {"measures": "y", "lab": True, "noise": 0.1}})
     assert unused_settings(unit) == ["signals.lab.noise is not used, since the noise is learned."]
+    unit = config(signals={"lab": {"measures": "y", "lab": True, "resolution": 0.1}}, diagnose=True)
+    assert [note.split()[0] for note in unused_settings(unit)] == ["signals.lab.resolution", "diagnose"]
 
 
 def test_the_example_learns_the_simulated_bed():
