@@ -6,11 +6,14 @@ J·P·Jᵀ + (what the drifts add) + (what the noise of the held inputs adds).
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import accumulate
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
+from softsensor.engine.forecasts.grid import too_long
 from softsensor.models.bounds import BOUND_SLACK, clipped
 from softsensor.models.model import per_structure
 from softsensor.models.structure import Structure
@@ -20,6 +23,9 @@ from softsensor.observers.base import Frame
 from softsensor.observers.kalman.filter import KalmanFilter
 from softsensor.observers.kalman.leaps import Leap, leaps
 
+_MOST_LEAPS = 256
+_NEGLIGIBLE = 1e-3  # of each state's scale
+
 Outputs = Callable[[Symbolic], Symbolic]
 """From the estimates to what is forecast. It must be hashable."""
 
@@ -27,6 +33,7 @@ Outputs = Callable[[Symbolic], Symbolic]
 class Course(NamedTuple):
     """It ends before its last time where the equations have no solution, or would carry a state past its bound."""
 
+    times: tuple[float, ...]  # those reached, in seconds from now
     y: Array  # (times reached, outputs)
     J: Array  # (times reached, outputs, v)
     added: Array  # (times reached, outputs), the variance that is not P's
@@ -34,34 +41,82 @@ class Course(NamedTuple):
     J_room: Array  # (guards, v)
 
 
-class Planner:
-    """`spans` are the seconds from each time to the next. The first time is the present."""
+class _Point(NamedTuple):
+    time: float  # seconds from now
+    z: Array
+    shown: Array  # (outputs + bounds, 1 + x + inputs): each output and each room, beside its slopes
+    leap: Leap | None  # the one that led here
 
-    def __init__(self, observer: KalmanFilter, period: float, outputs: Outputs, spans: Sequence[float]) -> None:
-        self._observer, self._spans, self._leap = observer, spans, leaps(observer, period)
+
+class Planner:
+    """`spans` are the seconds from each time to the next. The first time is the present.
+
+    With `of_margins`, times are put in between wherever it takes them to tell when an output crosses zero.
+    """
+
+    def __init__(
+        self, observer: KalmanFilter, period: float, outputs: Outputs, spans: Sequence[float], *, of_margins: bool
+    ) -> None:
+        self._observer, self._period, self._leap = observer, period, leaps(observer, period)
+        self._times, self._of_margins = [*accumulate(spans)], of_margins
         self._at = _outputs_and_room(observer.model, outputs)
         self._count = self._at.shape[0] - len(_bounds(observer.model))
 
     def __call__(self, z: Array, frame: Frame, input_noise: Array) -> Course:
         with np.errstate(all="ignore"):  # a runaway overflows, and the course ends there
-            points, taken = self._walk(z, frame)
-            return self._traced_back(np.array(points), taken, input_noise)
+            points = [self._point(0.0, z, frame, None)]
+            self._walk(points, self._times, frame)
+            while self._of_margins and (coarse := self._too_long(points)).any():
+                points = self._refined(points, coarse.tolist(), frame)
+            return self._traced_back(points, input_noise)
 
-    def _walk(self, z: Array, frame: Frame) -> tuple[list[Array], list[Leap]]:
-        """Up to and with the first point that is past a bound."""
-        observer, u = self._observer, frame[: self._observer.inputs]
-        points, taken = [self._at(z[: observer.n], u).reshape(self._at.shape)], list[Leap]()
+    def _point(self, time: float, z: Array, frame: Frame, leap: Leap | None) -> _Point:
+        observer = self._observer
+        return _Point(time, z, self._at(z[: observer.n], frame[: observer.inputs]).reshape(self._at.shape), leap)
+
+    def _walk(self, points: list[_Point], times: Sequence[float], frame: Frame) -> bool:
+        """Adds points up to and with the first that is past a bound. Whether the course can go on from there."""
         with suppress(Diverged):
-            for seconds in self._spans:
-                taken.append(leap := self._leap(z, frame, seconds))
-                z = leap.z
-                points.append(self._at(z[: observer.n], u).reshape(self._at.shape))
-                if min(points[-1][self._count :, 0].tolist(), default=0.0) < 0:
-                    break
-        return points, taken
+            for time in times:
+                leap = self._leap(points[-1].z, frame, time - points[-1].time)
+                points.append(self._point(time, leap.z, frame, leap))
+                if self._is_past_a_bound(points[-1]):
+                    return False
+            return True
+        return False
 
-    def _traced_back(self, points: Array, taken: list[Leap], input_noise: Array) -> Course:
+    def _is_past_a_bound(self, point: _Point) -> bool:
+        return min(point.shown[self._count :, 0].tolist(), default=0.0) < 0
+
+    def _too_long(self, points: list[_Point]) -> NDArray[np.bool]:
+        """Per leap. The one that passes a bound is lost, so no margin may cross zero in it."""
+        model, times = self._observer.model, np.array([point.time for point in points])
+        shown = np.array([point.shown[: self._count, : 1 + model.n] for point in points])
+        margins, x = shown[..., 0], np.array([point.z[: model.n] for point in points])
+        sizes = np.maximum(np.abs(x).max(axis=0), model.scale)
+        negligible, within = _NEGLIGIBLE * np.abs(shown[..., 1:]) @ model.scale, len(points)
+        if passes := within > 1 and self._is_past_a_bound(points[-1]):
+            within -= 1
+        coarse = too_long(times[:within], margins[:within], negligible[:within], (x / sizes)[:within], self._period)
+        if passes:
+            coarse = np.append(coarse, (margins[-2] * margins[-1] < 0).any())
+        return coarse & (np.diff(times) > self._period)
+
+    def _refined(self, points: list[_Point], coarse: list[bool], frame: Frame) -> list[_Point]:
+        """With those leaps halved. A course that needs too many ends early, rather than be guessed at."""
+        finer = points[:1]
+        for point, halved in zip(points[1:], coarse, strict=True):
+            if not halved:
+                finer.append(point)
+            elif not self._walk(finer, ((finer[-1].time + point.time) / 2, point.time), frame):
+                break
+            if len(finer) > _MOST_LEAPS:
+                break
+        return finer
+
+    def _traced_back(self, walked: list[_Point], input_noise: Array) -> Course:
         """Each row is carried from its own time back to the present, and gathers the drifts on its way."""
+        points, taken = np.array([one.shown for one in walked]), [one.leap for one in walked if one.leap]
         basis, n, moving = self._observer.basis, self._observer.n, self._observer.model.moving
         size, count = len(basis), self._count
         kept = np.zeros(points.shape[:2], bool)
@@ -85,7 +140,8 @@ class Planner:
         sound &= (points[:, count:, 0] >= 0).all(axis=1)
         reached = int(np.append(sound, False).argmin())
         guards = ~is_output & np.isfinite(rows[:, 0] + J.sum(axis=1))
-        return Course(y[:reached], by_time[:reached], variance[:reached], rows[guards, 0], J[guards])
+        times = tuple(one.time for one in walked[:reached])
+        return Course(times, y[:reached], by_time[:reached], variance[:reached], rows[guards, 0], J[guards])
 
 
 @per_structure

@@ -62,10 +62,17 @@ class Outlook:
         result, end = plan.slopes.dot(move) + plan.at_point, 2 * plan.course.y.size
         excess = np.maximum(np.abs(move) - self._proven, 0.0).dot(plan.weights)
         if not excess <= 1 or min(result[end:].tolist(), default=0.0) < 0:
-            plan = self._plan = self._planned(point, frame)
-            self._learn(np.abs(move), result[:end].reshape(2, -1), plan)
+            old, plan = plan.course, self._planned(point, frame)
+            self._plan = plan
+            self._learn(np.abs(move), old.times, result[:end].reshape(2, *old.y.shape), plan)
             result, end = plan.at_point, 2 * plan.course.y.size
         return result[:end].reshape(2, -1)
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """Of the last result, in seconds from now."""
+        assert self._plan is not None
+        return self._plan.course.times
 
     def shifts(self, moves: Array) -> Array:
         """What each of these moves of z (moves, z) would do to the values: (moves, times reached · outputs)."""
@@ -74,7 +81,8 @@ class Outlook:
 
     def _follow(self, observer: KalmanFilter) -> None:
         model, signals = observer.model, self._config.signals
-        self._observer, self._planner = observer, Planner(observer, self._config.period, self._outputs, self._spans)
+        self._observer = observer
+        self._planner = Planner(observer, self._config.period, self._outputs, self._spans, of_margins=self._of_margins)
         self._needed = np.array(model.needed_inputs, int)
         inputs = [signals.get(model.inputs[i]) for i in model.needed_inputs]
         noises = [(one.scatter, one.relative_noise) if one and not one.calibration else (0, 0) for one in inputs]
@@ -100,7 +108,8 @@ class Outlook:
         size, k = basis.shape
         input_noise = self._noise[0] + self._noise[1] * np.abs(v[size:])
         whole = self._planner(v[:size], frame, input_noise)
-        course = whole._replace(y=whole.y[self._first :], J=whole.J[self._first :], added=whole.added[self._first :])
+        asked = slice(self._first, None)
+        course = whole._replace(times=whole.times[asked], y=whole.y[asked], J=whole.J[asked], added=whole.added[asked])
         count, side = course.y.size, np.where(course.room < 0, -1.0, 1.0)
         J = course.J.reshape(count, len(v))
         in_modes = J[:, :size].dot(basis)
@@ -127,9 +136,10 @@ class Outlook:
         values, variances = np.abs(result)
         return np.sqrt(variances) + values * (_TOLERATED if self._of_margins else _LEAST_SD) + 1e-100
 
-    def _learn(self, move: Array, expected: Array, plan: _Plan) -> None:
-        exact = plan.at_point[: 2 * plan.course.y.size].reshape(2, -1)
-        expected, exact = expected[:, : exact.shape[1]], exact[:, : expected.shape[1]]
+    def _learn(self, move: Array, times: tuple[float, ...], expected: Array, plan: _Plan) -> None:
+        exact = plan.at_point[: 2 * plan.course.y.size].reshape(2, *plan.course.y.shape)
+        _, before, now = np.intersect1d(times, plan.course.times, assume_unique=True, return_indices=True)
+        expected, exact = expected[:, before], exact[:, now]
         errors = np.abs(expected[0] - exact[0]) + np.abs(np.sqrt(np.abs(expected[1])) - np.sqrt(np.abs(exact[1])))
         error = (errors / self._yardstick(exact)).max(initial=0.0) / _TOLERATED
         # An error grows with the square of the move.

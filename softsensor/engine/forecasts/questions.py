@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate
 
 import casadi as ca
 import numpy as np
@@ -61,20 +62,22 @@ class Until:
 
     def __init__(self, name: str, forecast: Forecast, config: Config) -> None:
         self._names, self._condition = forecast.names(name), condition_of(name, config)
-        self.rests_on, self._margins = self._condition.uses, self._condition.margins.numel()
-        self._spans = _lengthening(forecast.horizon, config.period)
+        self.rests_on = self._condition.uses
+        spans = _lengthening(forecast.horizon, config.period)
+        self._end = max(accumulate(spans))
+        self._times: tuple[float, ...] | None = None
         self._per_second = conversion("s", forecast.time_unit)[0]
-        self.outlook = Outlook(config, _Margins(self._condition), self._spans, 0, of_margins=True)
+        self.outlook = Outlook(config, _Margins(self._condition), spans, 0, of_margins=True)
 
     def answer(self, result: Array, widening: float, values: dict[str, float], sd: dict[str, float]) -> None:
-        reached = result.shape[1] // self._margins
-        times, spline = _spline(self._spans[: max(reached - 1, 0)], self._per_second)
-        found = [math.nan] * 3
+        if (reached := self.outlook.times) is not self._times:
+            self._times, self._spline = reached, _spline(reached, self._per_second)
+        (times, spline), found = self._spline, [math.nan] * 3
         if reached:
-            margins, variances = result.reshape(2, reached, -1).transpose(0, 2, 1).dot(spline)
+            margins, variances = result.reshape(2, len(reached), -1).transpose(0, 2, 1).dot(spline)
             scores = self._condition.combined(margins / np.sqrt(np.abs(variances) + 1e-200))
             found = np.interp(_LEVELS * widening, np.maximum.accumulate(scores), times, right=math.nan).tolist()
-        if reached <= len(self._spans) and math.isnan(found[1]):  # nothing is known beyond the course's end
+        if math.isnan(found[1]) and not (reached and reached[-1] >= self._end):  # nothing is known beyond its end
             found[1] = times.item(-1)
         values.update(zip(self._names, found))  # noqa: B905
 
@@ -97,13 +100,13 @@ def _lengthening(horizon: float, period: float) -> tuple[float, ...]:
     return tuple(shortest * 2 ** max(j, 0) for j in range(-1, doublings) for _ in range(_PER_DOUBLING))
 
 
-@lru_cache(maxsize=256)
-def _spline(spans: tuple[float, ...], per_second: float) -> tuple[Array, Array]:
+@lru_cache(maxsize=16)
+def _spline(seconds: tuple[float, ...], per_second: float) -> tuple[Array, Array]:
     """Finer times, and the matrix (times, finer times) that carries values over to them."""
     from scipy.interpolate import CubicSpline
 
-    times = np.cumsum([0.0, *spans]) * per_second
-    if not spans:
-        return times, np.eye(1)
-    finer = np.interp(np.arange(len(spans) * _BETWEEN + 1) / _BETWEEN, np.arange(len(times)), times)
+    if len(seconds) < 2:
+        return np.zeros(1), np.eye(1)
+    times = np.array(seconds) * per_second
+    finer = np.interp(np.arange((len(times) - 1) * _BETWEEN + 1) / _BETWEEN, np.arange(len(times)), times)
     return finer, np.ascontiguousarray(CubicSpline(times, np.eye(len(times)))(finer).T)

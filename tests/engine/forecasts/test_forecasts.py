@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.stats import gamma
 
 from softsensor.engine.engine import Engine
 from softsensor.errors import ConfigError
@@ -71,6 +72,49 @@ def test_a_time_beyond_the_horizon_is_none_and_lowers_no_quality():
 def test_comparisons_can_be_joined(until, left):
     first = exact_batch(ticks=1, forecasts__done__until=until)[0]
     assert first.values["done"] == pytest.approx(60 * math.log(2 / left), rel=0.02)
+
+
+def test_a_swing_that_grows_meets_its_limit_at_the_right_crest():
+    exact = {"sd": 1e-3, "drift": 1e-4}
+    states = {
+        "x": {"derivative": "0.01 * x + 0.3 * y", "initial": 0.1, **exact},
+        "y": {"derivative": "0.01 * y - 0.3 * x", "initial": 0, **exact},
+    }
+    reactor = {"kind": "equations", "time_unit": "1 min", "states": states}
+    forecasts, signals = {"f": {"until": "x > 0.5", "within": "4 h"}}, {"probe": {"measures": "x", "noise": 1e-3}}
+    config = unit(reactor=reactor, signals=signals, estimates={"x": "x"}, forecasts=forecasts)
+    minutes = np.arange(0, 240, 0.01)
+    x = 0.1 * np.exp(0.01 * minutes) * np.cos(0.3 * minutes)
+    estimates = run(config, readings(x[:1000:50]))
+    assert column(estimates, "f") == pytest.approx(minutes[np.argmax(x > 0.5)] - minutes[:1000:50], abs=0.25)
+
+
+@pytest.mark.parametrize("pulse", [False, True])
+def test_a_front_or_a_pulse_arrives_when_it_does_in_tanks_in_series_and_overshoots_nothing(pulse):
+    cells, pace, width = 30, 30 / 3600, 480 if pulse else np.inf
+    states = {
+        f"c{i}": {"derivative": f"({f'c{i - 1}' if i else 'feed'} - c{i}) * {pace}", "initial": 0, "sd": 0, "drift": 0}
+        for i in range(cells)
+    }
+    seconds = np.arange(7200.0)
+    outlet = gamma.cdf(seconds, cells, scale=1 / pace) - gamma.cdf(seconds - width, cells, scale=1 / pace)
+    met, never = 0.9 * outlet.max(), 1.02 * outlet.max()
+    config = unit(
+        reactor={"kind": "equations", "states": states},
+        signals={"feed": {}},
+        estimates={"c": f"c{cells - 1}"},
+        forecasts={name: {"until": f"c > {one}", "within": "2 h"} for name, one in (("met", met), ("never", never))},
+    )
+    last = run(config, [at(30 * tick, "feed", float(30 * tick < width)) for tick in range(20)])[-1]
+    assert last.values["met"] == pytest.approx((np.argmax(outlet > met) - 19 * 30) / 60, abs=0.25)
+    assert math.isnan(last.values["never"])
+
+
+def test_a_condition_that_is_met_just_before_a_bound_has_its_time():
+    estimates = run(
+        unit(BATCH, reactor__states__A__derivative="-k", parameters={"k": 1}), readings(2 - np.arange(200) / 120)
+    )
+    assert column(estimates, "done") == pytest.approx(114 - np.arange(200) / 2, abs=0.25)
 
 
 def test_over_batches_that_each_have_their_own_pace_the_bands_cover_what_followed():
