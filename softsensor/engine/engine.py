@@ -24,6 +24,7 @@ from softsensor.engine.supervisor import Situation, Start, Supervisor
 from softsensor.engine.tape import RECORD, Tape
 from softsensor.errors import InputError, suggest
 from softsensor.numerics.kernel import Array
+from softsensor.observers.base import Observer
 from softsensor.observers.learned.lesson import Lesson
 from softsensor.samples import Estimate, LabCheck, Quality, Ruling, SampleRow
 
@@ -343,6 +344,10 @@ class Engine:
     def learned(self) -> bytes:
         """Of a learned unit: all that it knows, as the file that a config can name."""
         return self._history.learned()
+
+    @property
+    def observer(self) -> Observer:
+        return self._observer
 
     @property
     def history(self) -> History:

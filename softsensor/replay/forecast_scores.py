@@ -49,9 +49,7 @@ class _Ahead:
     def __init__(self, name: str, forecast: Forecast, config: Config) -> None:
         self.name, self.unit, self.sums = name, difference_unit(config.estimate_units[name]), _Sums()
         self._of, self._due_after = forecast.of or "", forecast.horizon - config.period / 2
-        self._waiting = deque[
-            tuple[float, float, float, float]
-        ]()  # when it is due, its value and sd, the estimate then
+        self._waiting = deque[tuple[float, float, float, float]]()  # when due, its value and sd, the estimate then
 
     def add(self, estimate: Estimate) -> None:
         time, values, sd, quality, *_ = estimate
@@ -107,18 +105,35 @@ class ForecastTally:
     def __init__(self, config: Config) -> None:
         self.each = [(_Ahead if one.of else _Until)(name, one, config) for name, one in config.forecasts.items()]
         self._longest_step, self._last = 1.5 * config.period, -math.inf
+        self._config = self._maker = config
+        self._answered = self.each
+
+    def follow(self, maker: Config) -> None:
+        """The config that makes the estimates now. An earlier one in a journal may have asked other questions."""
+        if maker is not self._maker:
+            self._maker, self._answered = maker, []
+            for one in self.each:
+                if _question(maker, one.name) == _question(self._config, one.name):
+                    self._answered.append(one)
+                else:
+                    one.cut_off()
 
     def add(self, estimate: Estimate, *, started: bool) -> None:
         if started or estimate.quality == Quality.BAD or not 0 < estimate.time - self._last < self._longest_step:
             self.finish()
         self._last = estimate.time
         if estimate.quality != Quality.BAD:
-            for one in self.each:
+            for one in self._answered:
                 one.add(estimate)
 
     def finish(self) -> None:
         for one in self.each:
             one.cut_off()
+
+
+def _question(config: Config, name: str) -> tuple[object, ...] | None:
+    one = config.forecasts.get(name)
+    return (one.of, one.until, one.horizon) if one else None
 
 
 def score_forecasts(runs: Sequence[ForecastTally]) -> list[ForecastScore]:

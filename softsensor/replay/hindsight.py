@@ -11,19 +11,21 @@ from softsensor.engine.compiled import compiled
 from softsensor.engine.edits.terms import Terms
 from softsensor.engine.engine import Engine, Innovation
 from softsensor.engine.hindsight.past import Block, Past
-from softsensor.engine.hindsight.review import Review, Row
+from softsensor.engine.hindsight.review import HINDSIGHT, Review, Row
 from softsensor.engine.workings import Estimator
 from softsensor.models.model import Model
 from softsensor.numerics.kernel import Array
 from softsensor.numerics.native import compiling
+from softsensor.observers.kalman.filter import KalmanFilter
 from softsensor.observers.registry import require_a_filter
 from softsensor.replay.run import Look, Outcome, Progress, gather
 from softsensor.replay.scores import Tally
 from softsensor.replay.spool import Spool
-from softsensor.samples import Estimate
+from softsensor.samples import Estimate, Quality
 
 _FORWARD, _BACKWARD = 0.4, 0.5  # shares of the work
 _NOTE = "In hindsight: each row uses the data after it too, so it is not what was, or could have been, published."
+_NO_FILTER = "the observer that the daemon had then cannot look back"
 
 Plot = Callable[[Estimate, Estimator], None]
 """A `Look` that can do with what stands in for the engine."""
@@ -46,7 +48,7 @@ def replay_in_hindsight(
 ) -> Outcome:
     require_hindsight(config)
     with ExitStack() as stack:
-        recorder = _Recorder(stack.enter_context(closing(Spool[tuple[int, Block]]())))
+        recorder = _Recorder(stack.enter_context(closing(Spool[tuple[int, Block | Row]]())))
         live = forward(lambda share: progress(_FORWARD * share), recorder.add)
         recorder.finish()
         ticks, rows = sum(live.tally.qualities), stack.enter_context(closing(Spool[tuple[int, list[Any]]]()))
@@ -67,29 +69,42 @@ def replay_in_hindsight(
 class _Recorder:
     """A journal may hold several runs, between which the daemon started afresh or the config changed."""
 
-    def __init__(self, blocks: Spool[tuple[int, Block]]) -> None:
+    def __init__(self, blocks: Spool[tuple[int, Block | Row]]) -> None:
         self._blocks, self.configs = blocks, list[Config]()
         self._past: Past | None = None
 
     def add(self, estimate: Estimate, engine: Engine) -> None:
         past = self._past
+        if not isinstance(engine.observer, KalmanFilter):
+            self._add_without_hindsight(estimate.time, engine)
+            return
         if past is None or not (engine is past.engine or past.goes_on_in(engine)):
             self.finish()
-            require_hindsight(engine.config)
             run = len(self.configs)
             self.configs.append(engine.config)
             past = self._past = Past(engine, lambda block: self._blocks.push((run, block)))
         past.add(estimate)
 
+    def _add_without_hindsight(self, time: float, engine: Engine) -> None:
+        self.finish()
+        if not self.configs or self.configs[-1] is not engine.config:
+            self.configs.append(engine.config)
+        estimate, frames = Estimate(time, {}, {}, Quality.BAD, (HINDSIGHT, _NO_FILTER)), engine.history.frames
+        self._blocks.push((len(self.configs) - 1, Row(estimate, None, frames[frames.open - 1], started=False)))
+
     def finish(self) -> None:
         if self._past:
             self._past.finish()
+        self._past = None
 
     def reviewed(self, progress: Progress) -> Iterator[tuple[int, list[Row]]]:
         """The rows of each block, from the last block to the first."""
         count, reviews = len(self._blocks), dict[int, Review]()
         while self._blocks:
             run, block = self._blocks.pop()
+            if isinstance(block, Row):
+                yield run, [block]
+                continue
             if run not in reviews:
                 reviews = {run: Review(self.configs[run])}
             yield run, reviews[run](block)

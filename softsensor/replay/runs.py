@@ -60,6 +60,7 @@ class Run(NamedTuple):
         forecasts = ForecastTally(config)
 
         def score_and_look(estimate: Estimate, engine: Engine) -> None:
+            forecasts.follow(engine.config)
             forecasts.add(estimate, started=engine.has_just_started)
             if look:
                 look(estimate, engine)

@@ -3,7 +3,11 @@ import math
 import pytest
 
 from softsensor.replay.forecast_scores import ForecastTally, score_forecasts
+from softsensor.replay.runs import Run
+from softsensor.replay.scores import forecast_scores
 from softsensor.samples import Estimate, Quality
+from tests.support.daemon import tank
+from tests.support.fleet import Rig
 from tests.support.units import unit
 
 NONE = (math.nan,) * 3
@@ -45,3 +49,23 @@ def test_what_was_missed_or_never_came_counts_with_the_horizon_and_what_was_righ
 def test_a_time_that_is_overdue_when_the_run_ends_is_not_hidden():
     score = until(*[(1, 0.5, 1.5)] * 4)
     assert (score.results, score.bias, score.coverage) == (1, -2, 0)
+
+
+@pytest.mark.parametrize(
+    ("earlier", "now", "results"),
+    [
+        (None, {"until": "c > 2", "within": "1 min"}, 0),
+        ({"of": "c", "ahead": "5 s"}, {"of": "c", "ahead": "20 s"}, 20),
+        ({"of": "c", "ahead": "20 s", "high": 4}, {"of": "c", "ahead": "20 s"}, 60),
+    ],
+)
+def test_in_a_journal_only_what_answered_the_same_question_is_scored(tmp_path, earlier, now, results):
+    config = tank({"forecasts.f": now}, state_dir=tmp_path)
+    with Rig(
+        tank({"signals.probe.noise": 0.6} | ({"forecasts.f": earlier} if earlier else {}), state_dir=tmp_path)
+    ) as rig:
+        rig.run(range(1, 41))
+        rig.reload(config)
+        rig.run(range(41, 81))
+    [score] = forecast_scores(Run("run", (tmp_path,)).replay(config, None).tally)
+    assert score.results == results

@@ -155,6 +155,17 @@ def test_readings_without_their_input_do_not_make_a_good_row_wrong(tmp_path):
     assert good(rows)[:100].all()
 
 
+def test_a_lab_result_that_is_used_though_unlikely_does_not_make_the_rows_before_it_wrong(tmp_path):
+    assay = np.where(np.arange(400) % 100 == 50, 2.0, np.nan)
+    assay[250] += 0.11
+    config = unit(diagnose=False, signals__assay__noise=0.01, reactor__states__c__drift=0.15)
+    rows = replayed(config, log(tmp_path, feed=2, probe=2 + noise(400, 0.02), assay=assay))
+    assert any("the next will decide" in reason for reason in rows[250].reasons)
+    assert rows[250].values["c"] > 2 + 0.11 / 2
+    assert (np.abs(column(rows, "c") - 2) < 2 * sd(rows, "c"))[good(rows)].all()
+    assert good(rows)[:200].all()
+
+
 def test_a_poor_guess_of_what_no_sensor_sees_stays_within_the_band_of_the_rows_that_hindsight_settles(tmp_path):
     hidden = {"derivative": "(feed - h) / 1800", "initial": 4, "sd": 0.25, "drift": 0.01}
     config, logs = unit(reactor__states__h=hidden, estimates__h="h"), log(tmp_path, feed=2, probe=2 + noise(400))
@@ -198,6 +209,26 @@ def test_from_a_journal_it_reaches_across_a_restart(tmp_path):
         assert sd(rows[30:100], "c").mean() < sd(published[30:100], "c").mean()
     assert sd(in_hindsight[1], "c") == pytest.approx(sd(in_hindsight[0], "c"), rel=1e-9)
     assert column(in_hindsight[1], "c") == pytest.approx(column(in_hindsight[0], "c"), rel=1e-9)
+
+
+@pytest.mark.parametrize("earlier", [{"signals.probe.noise": 0.3}, {"observer": "high-gain"}])
+def test_from_a_journal_with_an_edit_it_gives_every_tick_that_a_filter_made(tmp_path, earlier):
+    config = tank(state_dir=tmp_path)
+    with Rig(tank(earlier, state_dir=tmp_path)) as rig:
+        rig.run(range(1, 61))
+        rig.reload(config)
+        rig.run(range(61, 120))
+    rows = replayed(config, tmp_path)
+    assert [row.time for row in rows] == [estimate.time for estimate in rig.published]
+    assert {row.reasons[0] for row in rows} == {"hindsight"}
+    assert good(rows)[80:].all()
+    if "observer" in earlier:
+        assert np.isnan(column(rows[:60], "c")).all()
+        assert {(row.quality, row.reasons[1]) for row in rows[:60]} == {
+            (Quality.BAD, "the observer that the daemon had then cannot look back")
+        }
+    else:
+        assert good(rows).all()
 
 
 @pytest.mark.parametrize(
