@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, TypeAlias
 from zoneinfo import ZoneInfo
@@ -21,6 +21,7 @@ from softsensor.samples import Estimate, Quality, Sample, iso_time
 Time: TypeAlias = datetime | np.datetime64 | float
 Frame: TypeAlias = Any
 """A DataFrame of pandas or of polars."""
+Log: TypeAlias = str | os.PathLike[str] | Frame
 
 _MOST_TICKS_PER_STEP = 1_000_000
 _log = logging.getLogger("softsensor")
@@ -47,7 +48,7 @@ class SoftSensor:
         self._lab: list[tuple[str, float, float]] = []
         self._scores: Frame | None = None
 
-    def replay(self, *logs: str | os.PathLike[str] | Frame, hindsight: bool = False) -> Frame:
+    def replay(self, log: Log, lab: Log | None = None, *more: Log, hindsight: bool = False) -> Frame:
         """The estimates of one run, with the columns and numbers of `softsensor replay`. `step` is not affected.
 
         Each log is a path, or a frame with a time column or index. The result is a pandas frame if any log is one, and
@@ -57,6 +58,7 @@ class SoftSensor:
         from softsensor.logs.frames import as_pandas, is_pandas  # stepping is spared polars
         from softsensor.replay.frames import replay_frames, scores_frame
 
+        logs = [log, *more] if lab is None else [log, lab, *more]
         estimates, outcome = replay_frames(self._config, logs, hindsight=hindsight)
         for note in (*outcome.notes, *outcome.set_aside):
             _log.warning("%s", note)
@@ -124,9 +126,26 @@ class SoftSensor:
 def _checked(config: object, observer: str | None, settings: Mapping[str, object] | None) -> Config:
     if not isinstance(settings, Mapping | None) or not all(isinstance(key, str) for key in settings or ()):
         raise InputError('settings: expected a dict by dotted keys, such as {"parameters.k": 20}.')
+    try:
+        config, settings = _as_in_a_file(config), _as_in_a_file(settings)
+    except RecursionError:
+        raise InputError("config: is nested without end. Give plain tables, as a file has them.") from None
     if isinstance(config, str | os.PathLike):
         return load_config(os.fsdecode(config), settings, observer=observer)
     if not isinstance(config, Mapping):
         raise InputError(f"config: is {type(config).__name__}. Give a path, an example's name or a dict.")
     changes = {**(settings or {}), **({"observer": observer} if observer else {})}
     return parse_config(config, settings=changes, folder=Path.cwd())
+
+
+def _as_in_a_file(given: Any) -> Any:
+    """What a notebook has at hand, such as a number out of a frame, in the types of TOML."""
+    if isinstance(given, Mapping):
+        return {key: _as_in_a_file(value) for key, value in given.items()}
+    if isinstance(given, np.ndarray | np.number | np.bool) and given.dtype.kind in "fiub":
+        return given.tolist()
+    if isinstance(given, list | tuple):
+        return [_as_in_a_file(one) for one in given]
+    if isinstance(given, timedelta):
+        return f"{given.total_seconds()} s"
+    return os.fsdecode(given) if isinstance(given, os.PathLike) else given

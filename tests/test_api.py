@@ -1,5 +1,5 @@
 import math
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -61,6 +61,15 @@ def test_the_times_of_numpy_and_pandas_are_in_the_configs_zone_unless_they_have_
     sensor = softsensor.SoftSensor(WASHOUT, settings={"timezone": "Europe/Berlin"})
     [estimate] = sensor.step(time, pd.Series({"feed": 2, "probe": 2}))
     assert estimate.time == datetime(2026, 1, 15, 6, tzinfo=UTC).timestamp()
+
+
+def test_a_config_may_hold_the_numbers_and_durations_of_a_notebook():
+    first, second = (
+        softsensor.SoftSensor(WASHOUT | {"period": period}, settings={"reactor.states.c.initial": initial})
+        for period, initial in ((timedelta(minutes=1), np.int64(3)), ("1 min", 3))
+    )
+    for time in (60, 240):
+        assert first.step(time, {"feed": 2}) == second.step(time, {"feed": 2}) != []
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ def as_polars(given: Any, name: str) -> pl.DataFrame:
             raise InputError(f"{name}: cannot be computed: {error}") from None
         columns = [_as_text(one.name, one) if one.dtype == pl.Object else one for one in frame.get_columns()]
     elif is_pandas(given):
-        table = given.to_frame() if given.ndim == 1 else given
+        table = given.to_frame("value" if given.name is None else given.name) if given.ndim == 1 else given
         columns = [_from_pandas(_heading(label), column) for label, column in table.items()]
         columns = [*_from_index(table.index, {column.name for column in columns}), *columns]
     else:
@@ -57,7 +57,8 @@ def _heading(label: object) -> str:
 def _from_index(index: Any, taken: set[str]) -> list[pl.Series]:
     """Each level is a column, but for mere row numbers and for what the frame has as a column too."""
     levels = [index.get_level_values(i) for i in range(index.nlevels)]
-    named = [(one, "time" if one.name is None else _heading(one.name)) for one in levels]
+    unnamed = ["time", *["tag"] * len(levels)]  # as `stack` leaves them
+    named = [(one, unnamed[i] if one.name is None else _heading(one.name)) for i, one in enumerate(levels)]
     return [
         _from_pandas(name, level.to_series())
         for level, name in named
@@ -77,4 +78,5 @@ def _from_pandas(name: str, column: Any) -> pl.Series:
 
 
 def _as_text(name: str, cells: Any) -> pl.Series:
-    return pl.Series(name, [None if cell is None else str(cell) for cell in cells], pl.String)
+    texts = [None if cell is None else str(cell).encode(errors="replace").decode() for cell in cells]
+    return pl.Series(name, texts, pl.String)

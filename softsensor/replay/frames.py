@@ -24,8 +24,6 @@ def replay_frames(config: Config, logs: Sequence[object], *, hindsight: bool) ->
     """Raises InputError. Messages call the frames "frame 1" and so on, by their place among the logs."""
     if hindsight:
         require_hindsight(config)
-    if not logs:
-        raise InputError("no log was given. Pass at least one path or frame.")
     with tempfile.TemporaryDirectory(prefix="softsensor-") as folder:
         paths = [_as_path(log, Path(folder, f"frame {number}")) for number, log in enumerate(logs, 1)]
         out, prefix = Path(folder, "estimates.parquet"), folder + os.sep
@@ -50,7 +48,9 @@ def scores_frame(tally: Tally) -> pl.DataFrame:
 
 def _as_path(log: object, own: Path) -> Path:
     if isinstance(log, str | os.PathLike):
-        return Path(os.fsdecode(log)).expanduser()
+        if not (name := os.fsdecode(log)) or "\0" in name:
+            raise InputError(f"{name!r} is not the name of a file. Give a path or a frame.")
+        return Path(os.path.expanduser(name))  # noqa: PTH111, since Path's raises for an unknown user
     frame = as_polars(log, own.name)
     try:
         frame.write_parquet(own, compression="lz4")

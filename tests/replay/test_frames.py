@@ -42,6 +42,8 @@ SHAPES = {
     "pandas, local times": lambda path: by_time(path).tz_convert("Europe/Berlin").tz_localize(None).rename_axis(None),
     "pandas, nullable": lambda path: by_time(path).convert_dtypes(),
     "pandas, long": lambda path: by_time(path).rename_axis(columns="tag").stack().dropna().rename("value"),
+    "pandas, stacked": lambda path: by_time(path).stack().dropna(),
+    "pandas, undecodable remarks": lambda path: (log := by_time(path)).assign(x=pd.Series("\udc80", log.index, object)),
 }
 
 
@@ -74,6 +76,12 @@ def test_it_offers_hindsight_and_the_scores_and_tells_what_was_set_aside(folder,
     assert sensor.scores().empty
 
 
+def test_the_lab_can_be_named_or_none(folder):
+    sensor, log = SoftSensor(folder / "tank.toml", settings=SETTINGS), folder / "log.csv"
+    assert_frame_equal(sensor.replay(log=log, lab=folder / "lab.csv"), pl.read_parquet(folder / "out.parquet"))
+    assert_frame_equal(sensor.replay(log, None), sensor.replay(log))
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -84,6 +92,9 @@ def test_it_offers_hindsight_and_the_scores_and_tells_what_was_set_aside(folder,
         (lambda log: log.to_dict(), "^frame 1: is dict"),
         (lambda log: log.to_numpy(), "^frame 1: is ndarray"),
         (lambda log: "nowhere.csv", "^nowhere.csv: no such file"),
+        (lambda log: "~nobody-at-all/log.csv", "no such file"),
+        (lambda log: "", "not the name of a file"),
+        (lambda log: "a\0b", "not the name of a file"),
     ],
 )
 def test_a_bad_log_is_refused_by_its_place(folder, spoil, message):
