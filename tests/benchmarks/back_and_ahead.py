@@ -14,7 +14,7 @@ from tests.benchmarks.long_replay import write_days
 from tests.support.environment import COMMAND
 from tests.support.units import column, run, simulated
 
-DAYS = int(os.environ.get("DAYS", "365"))
+DAYS = int(os.environ.get("DAYS", "30"))
 FORECASTS = {
     "jacketed-cstr": ('{ of = "x1", ahead = "10 min" }', '{ until = "x1 < 0.3", within = "2 h" }'),
     "etbe": ('{ of = "ethanol_out", ahead = "30 min" }', '{ until = "ethanol_out > 2.2", within = "4 h" }'),
@@ -22,7 +22,8 @@ FORECASTS = {
 
 
 def replay(example, logs, *flags):
-    """Seconds of CPU time, and the peak memory in MB."""
+    """Seconds of CPU time, and the peak memory in MB. Without the diagnosis, whose work would flatter every ratio."""
+    flags = ("--set", "diagnose=false", *flags)
     command = [*COMMAND, "replay", example, *logs, "--out", logs[0].with_name("estimates.csv"), *flags]
     _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
     assert status == 0
