@@ -46,6 +46,7 @@ def test_a_known_delay_and_gain_are_found_among_useless_inputs(seed):
     for one in lesson.influences:
         assert one.gain == pytest.approx(GAINS[one.input], rel=0.1)
         assert one.delay / PERIOD == pytest.approx(DELAYS[one.input], rel=0.2, abs=0.5)
+    assert lesson.influences[0].delay == 0  # rather than seconds, which ticks of ten minutes cannot show
 
 
 @pytest.mark.parametrize("kind", ["white", "wandering", "constant"])
