@@ -125,7 +125,8 @@ def _cases(name: str, stored: list[_Case], order: list[int], bins: int) -> list[
             raise Unusable(f"it is damaged at 'cases.{name}.{place}'")
         numbers: dict[str, Any] = {key: math.nan if value is None else value for key, value in one}
         numbers |= {"features": np.array(one.features, float)[:, order].copy(), "lost": np.array(one.lost)[order]}
-        cases.append(Case(**numbers | {"early": one.early and tuple(one.early)}))
+        numbers["early"] = one.early and tuple(one.early)
+        cases.append(Case(**numbers))
     return cases
 
 
