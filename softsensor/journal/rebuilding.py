@@ -13,7 +13,7 @@ from softsensor.engine.timeline import Timeline
 from softsensor.journal.layout import UNBROKEN, WITH_THE_RUN
 from softsensor.journal.marks import Kind
 from softsensor.journal.reader import JournalReader, Segment
-from softsensor.journal.recovery import config_of, relive, restore
+from softsensor.journal.recovery import config_of, relive_anew, restore
 from softsensor.models.observability.ranks import is_batch
 
 MOST_TICKS = 50_000
@@ -26,7 +26,7 @@ def rebuild(config: Config, journal: JournalReader) -> Timeline | None:
         return None
     timeline = _beginning(config, journal, segments[0])
     for segment in segments:
-        deque(relive(timeline, journal, segment), maxlen=0)
+        deque(relive_anew(timeline, journal, segment), maxlen=0)
     return timeline
 
 

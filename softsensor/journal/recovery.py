@@ -1,5 +1,6 @@
 """From a journal back to a running engine."""
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
@@ -53,6 +54,16 @@ def relive(timeline: Timeline, journal: JournalReader, segment: Segment, after: 
     yield from timeline.feed(samples_for(timeline.engine.config, journal, segment, after))
     if segment.last_tick is not None:
         yield from timeline.advance_through(segment.last_tick)
+
+
+def relive_anew(timeline: Timeline, journal: JournalReader, segment: Segment) -> Iterator[Estimate]:
+    """For an engine that lacks the segment's checkpoint, and so does not know if the daemon had been away."""
+    config = timeline.engine.config
+    sample, estimate = next(journal.samples(segment), None), next(journal.estimates(segment), None)
+    back_at = min(sample.received_at if sample else math.inf, estimate.time if estimate else math.inf)
+    if config.clock == "wall" and max(config.coast, config.period) < back_at - timeline.clock < math.inf:
+        timeline.engine.come_back(back_at + timeline.shift)
+    return relive(timeline, journal, segment)
 
 
 def resume(config: Config, journal: JournalReader, segment: Segment) -> Timeline | None:

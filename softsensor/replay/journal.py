@@ -17,7 +17,7 @@ from softsensor.engine.timeline import Timeline, longest_gap
 from softsensor.errors import InputError, suggest
 from softsensor.journal.layout import AFRESH, FILE_NAME, WITH_THE_RUN, Cause
 from softsensor.journal.reader import JournalReader, Segment, read_journal
-from softsensor.journal.recovery import config_of, relive, restore, samples_for
+from softsensor.journal.recovery import config_of, relive, relive_anew, restore, samples_for
 from softsensor.replay.run import Look, Outcome, Progress, gather, shown_to
 from softsensor.samples import Estimate, LabCheck, Sample, iso_time
 from softsensor.targets import check_target
@@ -127,7 +127,7 @@ class _Replay:
 
     def _unpublished(self, timeline: Timeline, segment: Segment, why: str) -> Iterator[Estimate]:
         self._recomputed.setdefault(why, 0)
-        for estimate in relive(timeline, self._journal, segment):
+        for estimate in relive_anew(timeline, self._journal, segment):
             self._recomputed[why] += 1
             yield estimate
 

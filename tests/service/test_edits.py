@@ -173,3 +173,26 @@ def test_a_daemon_that_is_first_started_knows_no_charge_if_batches_are_numbered(
         rig.play([Sample("number", 1, 0, T0, T0), *between(0, 0.3)])
     assert {one.quality for one in rig.published[1:]} == {quality}
     assert texts(replayed(config)[0][: len(rig.published)]) == texts(rig.published)
+
+
+@pytest.mark.parametrize("how", ["restart", "reload"])
+@pytest.mark.parametrize(("back", "quality"), [(4, Quality.UNCERTAIN), (0.5, Quality.GOOD)])
+def test_a_rebuild_knows_the_charge_only_of_a_batch_whose_start_was_seen(tmp_path, how, back, quality):
+    settings, blind = {"state_dir": str(tmp_path), "clock": "wall"}, (*NUMBERED, "a signal removed")
+    config, edited = fed_batch(*blind, **settings), fed_batch(*blind, "a new species", **settings)
+    with Rig(config, cause=Cause.ASKED) as rig:
+        rig.play([Sample("number", 1, 0, T0, T0), *between(0, 0.5)])
+    shift = 3600 * back * (quality == Quality.GOOD)
+    age = back - shift / 3600
+    second = [Sample(s, v, q, t + shift, r + shift) for s, v, q, t, r in between(age, age + 0.3, config)]
+    with Rig(config) as rig:
+        rig.play([second[0]._replace(signal="number", value=2), *second[:-10]])
+        if how == "reload":
+            rig.reload(edited)
+            rig.play(second[-10:])
+    if how == "restart":
+        with Rig(edited) as rig:
+            rig.play(second[-10:])
+    assert rig.published[-1].quality == quality
+    never_ran = fed_batch(*blind, "a tuned number", **settings)
+    assert replayed(never_ran)[0][-1].quality == quality
