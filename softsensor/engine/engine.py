@@ -197,7 +197,7 @@ class Engine:
                 self._intake.note_latest_result(name, sampled_at)
             result = Result(lab.measurement, sampled_at, received_at, value)
             oldest = self._oldest_for_the_lab()
-            if self._references.takes(result):
+            if self._references.takes(result) and not self._book.has(result):  # it may be from before an edit
                 self._references.enter(lab, result, quality, oldest)
             elif (tick := self._book.enter(lab, result, quality, oldest)) is not None:
                 self._references.note_used(result)

@@ -16,6 +16,10 @@ _TAKEN = (Quality.GOOD, Ruling.CONFIRMED, Ruling.RESTORED)
 WITHDRAWN, _JUST_WITHDRAWN = "withdrawn", "just withdrawn"
 
 
+def is_withdrawal(verdict: str) -> bool:
+    return verdict in (WITHDRAWN, _JUST_WITHDRAWN)
+
+
 class Result(NamedTuple):
     measurement: int
     sampled_at: float
@@ -103,6 +107,10 @@ class LabBook:
             LabCheck(name, *one[1:4], math.nan, math.nan, "withdrawn") for name, one in zip(names, news, strict=True)
         ]
 
+    def has(self, result: Result) -> bool:
+        """Whether some value is in force for its sample."""
+        return self._filed_like(result) is not None
+
     def in_force(self) -> dict[Result, str]:
         return {result: verdict for filed in self.by_tick.values() for result, verdict in filed.items()}
 
@@ -126,6 +134,6 @@ class LabBook:
 
     def load(self, saved: list[Any]) -> None:
         for tick, *result, verdict in saved:
-            shelf = self.withdrawn if verdict in (WITHDRAWN, _JUST_WITHDRAWN) else self.by_tick.setdefault(tick, {})
+            shelf = self.withdrawn if is_withdrawal(verdict) else self.by_tick.setdefault(tick, {})
             shelf[Result(*result)] = verdict
         self.has_news = _JUST_WITHDRAWN in self.withdrawn.values()

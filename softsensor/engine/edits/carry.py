@@ -11,8 +11,9 @@ from softsensor.engine import checkpoint
 from softsensor.engine.compiled import compiled, fingerprint
 from softsensor.engine.diagnosis.allowance import Allowance, Event
 from softsensor.engine.diagnosis.faults import FOREVER, load_faults
-from softsensor.engine.edits.findings import carried_diagnosis
+from softsensor.engine.edits.findings import carried_diagnosis, without_a_finding
 from softsensor.engine.edits.readings import Memory, Readings
+from softsensor.engine.edits.scored import carried_scores
 from softsensor.engine.edits.tracks import Handover
 from softsensor.engine.engine import Engine
 from softsensor.engine.frames import tick_at_or_after
@@ -42,6 +43,7 @@ def carry(timeline: Timeline, config: Config) -> Carried:
     # The engine's time is the clock's plus whole periods.
     shift = math.ceil(round(timeline.shift / config.period, 6)) * config.period
     carried = Engine.restore(config, checkpoint.encode(move.memory(), config))
+    list(carried.feed(move.scored.released))
     return Carried(Timeline(carried, timeline.clock, shift), move.whole)
 
 
@@ -54,6 +56,7 @@ class _Move:
         self._old, self._before, self._after = old, before, after
         self._blank = _memory(Engine(after))
         self._readings = Readings(before, after, self._blank)
+        self.scored = carried_scores(old, before, after, self._readings)
         self._open = tick_at_or_after((old["frames"]["ticks"][1] - 1) * before.period, after.period) + 1
         self._handovers: dict[tuple[Tracker, Tracker], Handover] = {}
         self._learn = [bool(compiled(config).observer.looks_back) for config in (before, after)]
@@ -63,7 +66,7 @@ class _Move:
         """A part that is not named here begins empty."""
         old, readings, after = self._old, self._readings, self._after
         frames = self._frames()
-        memory = self._blank | (self._learning() if any(self._learn) else self._tracks(frames)) | self._references()
+        memory = self._blank | (self._learning() if any(self._learn) else self._tracks(frames))
         memory |= {
             f"signals.{new}": readings.signal(new, old[f"signals.{name}"]) for new, name in readings.known.items()
         }
@@ -83,7 +86,8 @@ class _Move:
             "back_at": old["back_at"],
             "last_start": old["last_start"],
             "frames": frames,
-            "lab": [*readings.results(old["lab"])],
+            "lab": [*readings.results(old["lab"]), *self.scored.withdrawn],
+            "references": self.scored.references,
             "supervisor": supervisor,
             "intake": [None, readings.by_signal(missed_until), origin, readings.by_signal(seen_at_origin)],
         }
@@ -125,10 +129,11 @@ class _Move:
         saved, before, after, readings = self._old["history"], self._before, self._after, self._readings
         faults, reopened = load_faults(saved["allowance"][0]), saved["allowance"][1]
         old = Allowance(before, compiled(before), faults, reopened)
-        new, diagnosis = Allowance(after, compiled(after)), self._blank["diagnosis"]
+        blank = self._blank["diagnosis"]
+        new, diagnosis = Allowance(after, compiled(after)), without_a_finding(self._old, before, after, blank)
         last = self._old["frames"]["ticks"][1] - 1
         kept = {tick: track and Track.load(track) for tick, track in saved["kept"]}
-        if found := carried_diagnosis(self._old, before, after, diagnosis):
+        if found := carried_diagnosis(self._old, before, after, blank):
             with suppress(ConfigError, Unsuitable):  # the edited model may have no room for the fault
                 allowed = new.of(faults, reopened)
                 for tick in kept:
@@ -176,18 +181,3 @@ class _Move:
         old, new = compiled(self._before).model, compiled(self._after).model
         known = (field for field in new.fields if not field.disturbance and (field.charged or not field.sd))
         return frozenset(one.name for one in known if (was := old.field(one.name)) and was.initial != one.initial)
-
-    def _references(self) -> Memory:
-        """The results that are only scored, with what was published for them."""
-        old, new = (
-            [
-                (name, one.score_only, one.calibrated_unit)
-                for name, one in config.signals.items()
-                if one.score_only or one.thin
-            ]
-            for config in (self._before, self._after)
-        )
-        if not new or old != new or self._before.period != self._after.period:
-            return {}
-        book, *rest = self._old["references"]
-        return {"references": [[*self._readings.results(book)], *rest]}

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from softsensor.engine.edits.kinship import scale
 from softsensor.engine.evidence import Residuals
 from softsensor.engine.tracker import Track, Tracker
 from softsensor.models.model import Field, Model
@@ -21,8 +22,8 @@ class Handover:
         self._lacking = {f.name for f in model.fields if not (f.disturbance or f.lagging or f.name in self._kept)}
         places = {sensor.name: i for i, sensor in enumerate(before.sensors)}
         self._sensors = [places.get(known.get(sensor.name, "")) for sensor in model.sensors]
-        self._same_units = [
-            i is not None and before.sensors[i].unit == sensor.unit
+        self._factors = [
+            1.0 if i is None else scale(before.sensors[i].unit, sensor.unit).factor
             for i, sensor in zip(self._sensors, model.sensors, strict=True)
         ]
 
@@ -92,8 +93,12 @@ class Handover:
         return [0.0 if i is None else values[i] for i in self._sensors]
 
     def _residuals(self, track: Track) -> tuple[Residuals, ...]:
-        pairs = zip(self._sensors, self._same_units, strict=True)
-        return tuple(track.residuals[i] if same and i is not None else Residuals() for i, same in pairs)
+        pairs = zip(self._sensors, self._factors, strict=True)
+        return tuple(Residuals() if i is None else _scaled(track.residuals[i], factor) for i, factor in pairs)
+
+
+def _scaled(old: Residuals, factor: float) -> Residuals:
+    return old._replace(mean=factor * old.mean, mean_square=factor**2 * old.mean_square, outlier=factor * old.outlier)
 
 
 def _goes_on(before: Field | None, after: Field) -> bool:

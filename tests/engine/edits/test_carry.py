@@ -156,3 +156,36 @@ def test_a_diagnosis_stands_through_an_edit_unless_that_mends_its_suspect():
     mended = list(timeline.feed(samples[len(first) + 20 :]))
     assert (timeline.engine.diagnosis, mended[-1].quality) == (None, Quality.GOOD)
     assert all(math.isclose(mended[0].values[name], value, rel_tol=0.02) for name, value in before[-1].values.items())
+
+
+@pytest.mark.parametrize("diagnose", [True, False])
+@pytest.mark.parametrize("ticks", [106, 125, 170])
+def test_a_misfit_waits_for_the_lab_through_an_edit(diagnose, ticks):
+    samples = [
+        one._replace(value=one.value + 1.5 * (one.signal == "probe" and 3000 < one.sampled_at - T0 < 3400))
+        for one in steady(200)
+    ]
+    first, second = samples[: 2 * ticks], [*samples[2 * ticks :], at(5980, "assay", 2.0), *steady(203)[400:]]
+    first = sorted([*first, at(2000, "assay", 2.0)], key=lambda one: one.received_at)
+    _, _, after = edited(unit(diagnose=diagnose), unit(diagnose=diagnose, coast=601), first, second)
+    assert {one.quality for one in after[:-3]} == {Quality.UNCERTAIN}
+    assert after[-1].quality == Quality.GOOD
+
+
+def test_results_that_were_only_scored_count_once_their_signal_is_used():
+    first, second = [*steady(99), at(2940, "assay", 2.1, late=25), *steady(101)[198:]], steady(102)[202:]
+    _, _, [after] = edited(unit(signals__assay__score_only=True), unit(), first, second)
+    assert after.values == pytest.approx(running(unit(), first + second)[1][-1].values, rel=1e-6)
+    assert [(one.value, one.verdict) for one in after.lab] == [(2.1, "used")]
+
+
+def test_a_doubt_about_the_lab_outlasts_a_change_of_its_unit():
+    units = {"reactor__states__c__unit": "g/L", "signals__probe__unit": "g/L", "signals__feed__unit": "g/L"}
+    before = unit(**units, signals__assay__unit="g/L")
+    after = unit(**units, signals__assay__unit="mg/L", signals__assay__noise=20)
+    first = [*steady(99), at(2940, "assay", 3.0, late=25), *steady(101)[198:]]
+    second = [*steady(104)[202:], at(3090, "assay", 3000.0, late=5), *steady(106)[208:]]
+    _, earlier, later = edited(before, after, first, second)
+    assert "the next will decide" in earlier[-1].reasons[0]
+    assert later[0].reasons == earlier[-1].reasons
+    assert "assay results disagree with the model" in later[-1].reasons

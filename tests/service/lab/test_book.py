@@ -184,3 +184,21 @@ def test_a_unit_without_equations_asks_confirms_and_forgets_too():
             errors.append(tick(2 + count))
             assert rig.unit.lab_book()["gc", 1000 * (drawn - 120)].result.verdict == ("used", "withdrawn")[count - 1]
     assert errors[::2] == pytest.approx([0, 0], abs=0.05)
+
+
+@pytest.mark.parametrize("scored", [(False, True), (True, False), (True, True)])
+def test_a_result_is_listed_and_can_be_withdrawn_whatever_an_edit_makes_of_its_signal(tmp_path, scored):
+    before, after = (
+        fed_batch(DOUBTED, "a new lab signal", state_dir=str(tmp_path), **{"signals.hplc.score_only": one} | more)
+        for one, more in zip(scored, ({}, {"signals.titration.score_only": True}), strict=True)
+    )
+    with Rig(before) as rig:
+        rig.play(between(0, 0.83))
+        do(rig, entry(A))
+        rig.reload(after)
+        assert [line.result.value for line in rig.unit.lab_book().values() if line.is_in_force] == [A]
+        do(rig, change(Action.WITHDRAWN))
+        assert [line.is_in_force for line in rig.unit.lab_book().values() if line.result.value == A] == [False]
+    last = rig.published[-1]
+    [never] = [one for one in run(before, between(0, 1.2)) if one.time == last.time]
+    assert last.values == pytest.approx(never.values, rel=1e-6)
