@@ -3,7 +3,7 @@
 from enum import StrEnum
 from typing import NamedTuple
 
-from softsensor.journal.reader import JournalReader
+from softsensor.journal.reader import JournalReader, Segment
 
 
 class Action(StrEnum):
@@ -28,13 +28,11 @@ class Act(NamedTuple):
     address: str
 
 
-def latest_acts(journal: JournalReader, unit: str, count: int) -> list[Act]:
+def acts_of(journal: JournalReader, segment: Segment) -> list[Act]:
     """Oldest first."""
     if not journal.has_table("lab_acts"):
         return []
     rows = journal.query(
-        f"""SELECT {", ".join(Act._fields)} FROM segments JOIN lab_acts ON segment = id
-            WHERE unit = ? ORDER BY segment DESC, number DESC LIMIT ?""",
-        [unit, count],
+        f"SELECT {', '.join(Act._fields)} FROM lab_acts WHERE segment = ? ORDER BY number", [segment.id]
     )
-    return [Act(time, Action(action), *rest) for time, action, *rest in rows][::-1]
+    return [Act(time, Action(action), *rest) for time, action, *rest in rows]

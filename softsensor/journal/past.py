@@ -9,7 +9,9 @@ from softsensor.config.load import parse_config
 from softsensor.config.schema import Config
 from softsensor.config.units import conversion
 from softsensor.engine.compiled import fingerprint
+from softsensor.engine.edits.kinship import forebears, scale
 from softsensor.errors import InputError
+from softsensor.journal.lab_acts import Act, acts_of
 from softsensor.journal.reader import JournalReader, Segment
 from softsensor.samples import Estimate, LabCheck
 
@@ -34,12 +36,32 @@ class Converter:
             sd={name: abs(factor) * sd[name] for name, (factor, _) in scales if name in sd},
         )
 
+
+class LabConverter:
+    """Gives the lab's records from before an edit the names and the units that their signals have now."""
+
+    def __init__(self, before: Config, after: Config) -> None:
+        self._before, self._after = before.signals, after.signals
+        self._names = {old: new for new, old in forebears(before, after).items()}
+
     def check(self, check: LabCheck) -> LabCheck | None:
-        if check.signal not in self._scales:
+        """None if its signal is gone, or now has a unit of another kind."""
+        if (name := self._names.get(check.signal)) is None:
             return None
-        factor, shift = self._scales[check.signal]
+        units = self._before[check.signal].calibrated_unit, self._after[name].calibrated_unit
+        try:
+            factor, shift = (1.0, 0.0) if units[0] == units[1] else conversion(*units)
+        except ValueError:
+            return None
         value, predicted = factor * check.value + shift, factor * check.predicted + shift
-        return check._replace(value=value, predicted=predicted, sd=abs(factor) * check.sd)
+        return check._replace(signal=name, value=value, predicted=predicted, sd=abs(factor) * check.sd)
+
+    def act(self, act: Act) -> Act:
+        if (name := self._names.get(act.signal)) is None:
+            return act
+        convert = scale(self._before[act.signal].unit, self._after[name].unit)
+        former = None if act.former_value is None else convert(act.former_value)
+        return act._replace(signal=name, value=convert(act.value), former_value=former)
 
 
 def published(journal: JournalReader, config: Config, start: float, end: float = math.inf) -> Iterator[Estimate]:
@@ -61,13 +83,18 @@ def lab_checks(journal: JournalReader, config: Config, start: float, end: float)
                WHERE segment = ? AND sampled_at BETWEEN ? AND ?""",
             [segment.id, start, end],
         ).fetchall():
-            converter = Converter(_lab_units(_then(journal, segment, config)), _lab_units(config))
+            converter = LabConverter(_then(journal, segment, config), config)
             checks = (LabCheck._make(math.nan if cell is None else cell for cell in row) for row in rows)
             yield from filter(None, map(converter.check, checks))
 
 
-def _lab_units(config: Config) -> dict[str, str]:
-    return {name: signal.calibrated_unit for name, signal in config.signals.items() if signal.lab}
+def latest_acts(journal: JournalReader, config: Config, count: int) -> list[Act]:
+    """Oldest first."""
+    acts: list[Act] = []
+    for segment in reversed(journal.segments(config.name)):
+        if len(acts) < count and (earlier := acts_of(journal, segment)):
+            acts[:0] = map(LabConverter(_then(journal, segment, config), config).act, earlier)
+    return acts[-count:]
 
 
 def _then(journal: JournalReader, segment: Segment, present: Config) -> Config:

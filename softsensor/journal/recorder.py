@@ -8,9 +8,10 @@ from importlib.metadata import version
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import fingerprint
 from softsensor.engine.timeline import Timeline
-from softsensor.journal.lab_acts import Act, latest_acts
+from softsensor.journal.lab_acts import Act
 from softsensor.journal.layout import Cause
 from softsensor.journal.marks import Mark
+from softsensor.journal.past import latest_acts
 from softsensor.journal.reader import Segment
 from softsensor.journal.store import Store
 from softsensor.samples import Estimate, Sample
@@ -75,7 +76,7 @@ class Recorder:
         self._write(f"INSERT INTO lab_acts VALUES (?, ?{', ?' * len(act)})", (self._segment, self._acts, *act))
 
     def latest_acts(self, count: int) -> list[Act]:
-        return self.store.read(lambda journal: latest_acts(journal, self._config.name, count)) or []
+        return self.store.read(lambda journal: latest_acts(journal, self._config, count)) or []
 
     def has_segment_since(self, time: float) -> bool:
         segments = self.store.read(lambda journal: journal.segments(self._config.name))

@@ -45,8 +45,8 @@ class Diary:
             recorder.begin(timeline, self._afresh[0] if self._afresh and missed else Cause.JOURNAL_RECOVERED)
             for mark in self.marks:
                 recorder.mark(mark)
-            recorded = set(recorder.latest_acts(_MOST_ACTS))
-            for act in (act for act in self.acts if act not in recorded):
+            recorded = {_identity(act) for act in recorder.latest_acts(_MOST_ACTS)}
+            for act in (act for act in self.acts if _identity(act) not in recorded):
                 recorder.act(act)
 
     def mark(self, time: float, kind: Kind, text: str) -> None:
@@ -74,3 +74,8 @@ class Diary:
             text = diagnosis.reason if diagnosis else "the diagnosis no longer holds"
             log.warning("%s: %s.", self._unit, text)
             self.mark(time, Kind.DIAGNOSIS if diagnosis else Kind.CLEARED, f"{text[0].upper()}{text[1:]}.")
+
+
+def _identity(act: Act) -> tuple[object, ...]:
+    """Without its values, which a change of unit may have rounded."""
+    return act.time, act.action, act.signal, act.sampled_at

@@ -17,6 +17,7 @@ from softsensor.engine.workings import Workings, workings
 from softsensor.journal.lab_acts import Act
 from softsensor.journal.layout import AFRESH, WITH_THE_RUN, Cause
 from softsensor.journal.marks import Kind
+from softsensor.journal.past import LabConverter, lab_checks
 from softsensor.journal.reader import JournalReader
 from softsensor.journal.recorder import Recorder
 from softsensor.journal.recovery import last_samples
@@ -98,7 +99,9 @@ class Unit:
         config, before, recorder = self.config, earlier.snapshot, earlier._diary.recorder
         self._started_at, self._samples, self._missed = earlier._started_at, earlier._samples, earlier._missed
         self._dropped, self._fresh_starts = earlier._dropped, earlier._fresh_starts
-        self._repeats, self._diary.marks, self._diary.acts = earlier._repeats, earlier._diary.marks, earlier._diary.acts
+        self._repeats, self._diary.marks = earlier._repeats, earlier._diary.marks
+        self._diary.acts.clear()
+        self._diary.acts.extend(map(LabConverter(earlier.config, config).act, earlier._diary.acts))
         self._lab.inherit(earlier._lab)
         if earlier._timeline:
             journal = earlier.store if recorder and recorder.is_recording else None
@@ -185,7 +188,7 @@ class Unit:
         config = self.config
         latest = last_samples(journal, journal.segments(config.name), remembered)
         self._repeats = Repeats(latest)
-        self._lab.add(journal.lab_checks(config.name, now - config.window))
+        self._lab.add(lab_checks(journal, config, now - config.window, math.inf))
 
     def _come_back(self, now: float) -> None:
         timeline, recorder = self._timeline, self._diary.recorder

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from softsensor.config.schema import Config
+from softsensor.journal.past import LabConverter
 from softsensor.samples import LabCheck
 from softsensor.service.lab.book import Key, key_of
 from softsensor.service.snapshot import LabRecord, with_check
@@ -33,10 +34,7 @@ class Checks:
         return checks
 
     def inherit(self, earlier: "Checks") -> None:
-        """From before an edit: those of the signals that still have their name and their unit."""
-        then, now = earlier._config.signals, self._config.signals
-        kept = {
-            name for name in self.signals & earlier.signals if then[name].calibrated_unit == now[name].calibrated_unit
-        }
-        self.add(check for check in earlier.by_result.values() if check.signal in kept)
-        self.unreported = tuple(check for check in earlier.unreported if check.signal in kept)
+        """From before an edit."""
+        convert = LabConverter(earlier._config, self._config).check
+        self.add(filter(None, map(convert, earlier.by_result.values())))
+        self.unreported = tuple(filter(None, map(convert, earlier.unreported)))

@@ -202,3 +202,25 @@ def test_a_result_is_listed_and_can_be_withdrawn_whatever_an_edit_makes_of_its_s
     last = rig.published[-1]
     [never] = [one for one in run(before, between(0, 1.2)) if one.time == last.time]
     assert last.values == pytest.approx(never.values, rel=1e-6)
+
+
+@pytest.mark.parametrize("how", ["restart", "reload"])
+def test_a_results_record_follows_its_signal_to_another_name_and_unit(config, how):
+    renamed = (
+        'hplc = { measures = "P", unit = "mol/L", noise = 0.02',
+        'lc = { measures = "P", unit = "mmol/L", noise = 20',
+    )
+    edited = fed_batch(DOUBTED, "a new lab signal", renamed, state_dir=str(config.state_dir))
+    with Rig(config) as rig:
+        rig.play(between(0, 0.83))
+        do(rig, entry(A, sample="S-1"), change(Action.CORRECTED, value=B))
+        before = next(iter(rig.unit.lab_book().values()))
+        if how == "reload":
+            rig.reload(edited)
+    if how == "restart":
+        with Rig(edited) as rig:
+            pass
+    after = next(iter(rig.unit.lab_book().values()))
+    assert (after.result.signal, after.sample, after.acts[-1].who) == ("lc", "S-1", "Ann")
+    assert (after.acts[-1].former_value, after.acts[-1].value) == pytest.approx((1e3 * A, 1e3 * B))
+    assert after.check.predicted == pytest.approx(1e3 * before.check.predicted)
