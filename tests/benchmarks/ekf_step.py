@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from softsensor.config.load import load_config
-from softsensor.models.build import build_model
+from softsensor.models.build import _blueprints, build_model
 from softsensor.numerics.native import c_source, compiling
 from softsensor.observers.kalman.ekf import Ekf
 from softsensor.simulation.plant import Plant
@@ -92,6 +92,7 @@ def from_c():
 def main():
     results = {"softsensor": ours(), "filterpy": peer(peers.filterpy_step, 5), "do-mpc": peer(peers.do_mpc_step, 2)}
     if shutil.which("cc"):
+        _blueprints.clear()  # their kernels are already bound to the interpreter
         with compiling(float("inf")):
             results["softsensor, compiled"] = ours()
     own = results["softsensor"][0]

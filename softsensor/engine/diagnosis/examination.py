@@ -76,8 +76,9 @@ class _Judge:
         self.best = next((one for one in self._ranked if lasts(one.faults)), None)
 
     def verdict(self) -> Verdict:
+        least = max(self._score(self._ranked[0]) - 2 * CLEAR, 0) if self._ranked else 0
         doubtful = any(
-            lasts(one.faults) and self._score(one) > max(self._score(self._ranked[0]) - 2 * CLEAR, 0)
+            lasts(one.faults) and self._score(one) > least and (self._charge.alarmed or self._may_matter(one))
             for one in self._ranked
         )
         return self._verdict()._replace(open_to_doubt=doubtful)
@@ -169,6 +170,9 @@ class _Judge:
         ranked = self._hearing.ranking.best(first.trial.surprises, self._hearing.tempered, first.faults)
         least = max(_SECOND_FAULT, _SECOND_SHARE * self._score(first))
         return any(one.score > least and lasts(one.faults) for one in ranked[:1])
+
+    def _may_matter(self, tried: Tried) -> bool:
+        return tried.faults[0].kind == "drift" or self._matters(tried.trial)
 
     def _matters(self, trial: Trial) -> bool:
         """Whether undoing it has lately moved an estimate by more than its sd."""

@@ -9,7 +9,7 @@ _SHORTEST, _SOON, _LONGEST = 20, 120, 2880  # ticks to wait
 _SLOWING = 1.5
 _GROWTH = {True: 1 / 3, False: 1 / 6}  # of the record, to wait for after a verdict that is settled or not
 _WORSE = 1.4  # times the suspicion that was last examined, or that proved harmless
-_FORGIVING = 20_000  # ticks in which the latter is forgotten
+_FORGIVING = 100_000  # ticks in which the latter is forgotten
 
 
 class Schedule(NamedTuple):
