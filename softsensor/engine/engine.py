@@ -20,6 +20,7 @@ from softsensor.engine.lab import LabBook, LabSignal, Result
 from softsensor.engine.publisher import Publisher
 from softsensor.engine.references import References
 from softsensor.engine.screening import Screen
+from softsensor.engine.shelf import Shelf
 from softsensor.engine.supervisor import Situation, Start, Supervisor
 from softsensor.engine.tape import RECORD, Tape
 from softsensor.errors import InputError, suggest
@@ -380,6 +381,12 @@ class Engine:
         """Do a few milliseconds of what later ticks would have to. It changes no estimate."""
         self._diagnostician.work()
         self._history.work()
+
+    def put_away(self, shelf: Shelf) -> None:
+        """Most of the window, to save memory. Call it every few ticks. It changes no estimate."""
+        self._tape.put_away(shelf)
+        if not self._observer.looks_back:  # or it reads the old frames on every tick
+            self._history.put_away(shelf)
 
     def frame(self) -> dict[str, float]:
         """Of the last tick: each input's mean, and each online measurement's reading or NaN."""

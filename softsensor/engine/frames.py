@@ -1,15 +1,18 @@
 """Aligns readings on the period's grid, and keeps the recent frames so that the engine can step them again."""
 
 import math
+import mmap
 import struct
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from softsensor.engine.shelf import Shelf, Shelved
 from softsensor.numerics.kernel import Array
 
 CLOCK_RESOLUTION = 1e-5  # s; a time this close to a tick is on it
+_TICKS_AT_HAND, _TICKS_PER_BATCH = 64, 128
 
 
 def tick_at_or_after(time: float, period: float) -> int:
@@ -43,6 +46,8 @@ class Frames:
         """Each input's latest reading; the open frame starts from this."""
         self._row = self.held.copy()
         self.rows: Array = np.empty((depth, len(self.held)))
+        """A ring. It lacks the frames that have been put away."""
+        self._shelved: list[tuple[int, Shelved[Array]]] = []  # each with the tick after its last
         # Several times faster than numpy's own assignment from a list.
         self._write, self._bytes = struct.Struct(f"{len(self.held)}d").pack_into, self.rows.data
         self._row_bytes = self.rows.strides[0]
@@ -57,6 +62,8 @@ class Frames:
         return max(self._earliest, self.open - self.depth)
 
     def __getitem__(self, tick: int) -> Array:
+        if self._shelved:
+            self._bring_back(tick)
         return self.rows[(tick - self.first) % self.depth]
 
     def put(self, column: int, value: float, time: float) -> None:
@@ -117,6 +124,7 @@ class Frames:
     def reopen(self, tick: int, mark: list[list[float]]) -> None:
         """Go back to a mark, and undo what later readings did to the ticks before it."""
         self._earliest = oldest = self.oldest
+        self._bring_back(tick)
         while self._revisions and self._revisions[-1].made_at >= tick:
             _, column, start, values = self._revisions.pop()
             kept, end = max(start, oldest), min(start + len(values), tick)
@@ -126,11 +134,32 @@ class Frames:
         self._marked, (self.held, self._row) = tick, mark
         self._open(tick)
 
+    def put_away(self, shelf: Shelf) -> None:
+        """The older frames, a batch at a time. They come back when they are asked for."""
+        self._shelved = [one for one in self._shelved if one[0] > self.oldest]
+        start, end = self._shelved[-1][0] if self._shelved else self.oldest, self.open - _TICKS_AT_HAND
+        if end - start >= _TICKS_PER_BATCH:
+            latest = self.since(end)
+            self._shelved.append((end, shelf.put(self.rows[self._slots(start, end)])))
+            # Fresh pages from the system take no memory until they are written to.
+            self.rows = np.ndarray(
+                self.rows.shape, buffer=mmap.mmap(-1, self.rows.nbytes or 1, access=mmap.ACCESS_COPY)
+            )
+            self.rows[self._slots(end, self.open)], self._bytes = latest, self.rows.data
+
+    def _bring_back(self, tick: int) -> None:
+        while self._shelved and tick < self._shelved[-1][0]:
+            end, fetch = self._shelved.pop()
+            rows = fetch()
+            ticks = np.arange(end - len(rows), end)
+            self.rows[(ticks[ticks >= self.oldest] - self.first) % self.depth] = rows[ticks >= self.oldest]
+
     def _open(self, tick: int) -> None:
         self.open = tick
         self.open_since, self.open_time = (tick - 1) * self.period + CLOCK_RESOLUTION, tick * self.period
 
     def _slots(self, start: int, end: int) -> NDArray[np.int64]:
+        self._bring_back(start)
         return np.arange(start - self.first, end - self.first) % self.depth
 
     def _revise_measurement(self, column: int, value: float, time: float) -> None:

@@ -11,6 +11,7 @@ from softsensor.engine.diagnosis.faults import FOREVER, load_faults
 from softsensor.engine.diagnosis.record import Record
 from softsensor.engine.frames import Frames, tick_at_or_after
 from softsensor.engine.lab import LabBook, Result
+from softsensor.engine.shelf import Shelf, Shelved, at_hand
 from softsensor.engine.supervisor import Situation
 from softsensor.engine.tracker import Judged, Track
 from softsensor.numerics.flow import Diverged
@@ -43,7 +44,7 @@ class History:
         self.diverged_at: int | None = None
         self.settling = False
         """A late result can bring the twin back by rewinding. It only adds knowledge, so this stays false."""
-        self._kept: dict[int, Track | None] = {}
+        self._kept: dict[int, Track | Shelved[Track] | None] = {}
         self._anchor: tuple[int, Track | None] = (-FOREVER, None)
         """The last break in the estimate's course, such as a start."""
         self._revised_since_record = FOREVER
@@ -73,7 +74,7 @@ class History:
         start = max((tick for tick in self._kept if oldest - 1 <= tick < changed), default=None)
         if start is None:
             start = self.earliest()[0] - 1
-        track = self._kept.get(start)
+        track = self._track_at(start)
         for tick in range(start + 1, self._frames.open):
             track = self._step(track, tick)
             if tick in self._kept:
@@ -104,14 +105,14 @@ class History:
         """The first tick that can be stepped again, and the track before it."""
         oldest = self._frames.oldest
         before = oldest - 1 if oldest == self._frames.first else min(tick for tick in self._kept if tick >= oldest - 1)
-        return before + 1, self._kept.get(before)
+        return before + 1, self._track_at(before)
 
     def between(self, first: int, end: int) -> tuple[Track | None, Array, dict[int, Event], dict[int, list[Result]]]:
         """All it takes to step these ticks again: the track before them if that is kept, the frames from the tick
         before, the events and the lab results."""
         frames, book, reach = self._frames, self._book.by_tick, self.allowance.reach
         return (
-            self._kept.get(first - 1),
+            self._track_at(first - 1),
             np.array([frames[max(tick, frames.oldest)] for tick in range(first - 1, end)]),
             {tick: self.events[tick] for tick in self.events.keys() & range(first, end)},
             {tick: [*book[tick]] for tick in book.keys() & range(first - reach, end + reach)},
@@ -126,9 +127,8 @@ class History:
         frames, (anchor, at_anchor) = self._frames, self._anchor
         mended = (fault.until - 1 for fault in self.allowance.faults if fault.until < FOREVER)
         earliest = max(frames.open - most, frames.oldest, anchor, *mended)
-        tracks = self._kept | {anchor: at_anchor}
-        start = min((tick for tick in tracks if tick >= earliest), default=frames.open)
-        if frames.open - start < fewest or (track := tracks[start]) is None:
+        start = min((tick for tick in (*self._kept, anchor) if tick >= earliest), default=frames.open)
+        if frames.open - start < fewest or (track := at_anchor if start == anchor else self._track_at(start)) is None:
             return None
         self._revised_since_record = frames.open
         results = {tick: [*filed] for tick, filed in self._book.by_tick.items() if tick >= frames.oldest}
@@ -159,7 +159,7 @@ class History:
     def blind_step(self) -> tuple[Observer, State, Frame] | None:
         """The last tick's observer, its state had the measurements been missing, and its frame. None if no step."""
         frames, allowance, tick = self._frames, self.allowance, self._frames.open - 1
-        before, event = self._kept.get(tick - 1), self.events.get(tick, PLAIN)
+        before, event = self._track_at(tick - 1), self.events.get(tick, PLAIN)
         if before is None or event.paused or event.start is not None or self.diverged_at == tick:
             return None
         observer, blind = allowance.tracker(tick).observer, frames[tick].copy()
@@ -178,7 +178,7 @@ class History:
         frames, allowance = self._frames, self.allowance
         last = min(tick_at_or_after(result.sampled_at, frames.period), frames.open - 1)
         start = max((tick for tick in self._kept if frames.oldest - 1 <= tick < last), default=frames.oldest - 1)
-        track, judged = self._kept.get(start), list[Judged]()
+        track, judged = self._track_at(start), list[Judged]()
         for tick in range(start + 1, last + 1):
             pair = frames[max(tick - 1, frames.oldest)], frames[tick]
             results = {tick: [result]} if tick == last else self._book.by_tick
@@ -191,6 +191,17 @@ class History:
         for table in (self.events, self._book.by_tick):
             for tick in [tick for tick in table if tick < oldest]:
                 del table[tick]
+        self._kept = {tick: track for tick, track in self._kept.items() if tick >= oldest - 1}
+
+    def put_away(self, shelf: Shelf) -> None:
+        """All but the last two tracks, and the older frames."""
+        for tick, track in self._kept.items():
+            if isinstance(track, Track) and tick < self._frames.open - 2:
+                self._kept[tick] = shelf.put(track)
+        self._frames.put_away(shelf)
+
+    def _track_at(self, tick: int) -> Track | None:
+        return at_hand(self._kept.get(tick))
 
     def _step(self, track: Track | None, tick: int) -> Track | None:
         frames, event = self._frames, self.events.get(tick, PLAIN)
@@ -215,7 +226,7 @@ class History:
 
     def save(self) -> dict[str, Any]:
         return {
-            "kept": list(self._kept.items()),
+            "kept": [(tick, self._track_at(tick)) for tick in self._kept],
             "events": list(self.events.items()),
             "diverged_at": self.diverged_at,
             "settling": self.settling,
@@ -226,7 +237,7 @@ class History:
     def load(self, saved: dict[str, Any]) -> None:
         for tick, track in saved["kept"]:
             self._kept[tick] = track and Track.load(track)
-        self.track = self._kept.get(self._frames.open - 1)
+        self.track = self._track_at(self._frames.open - 1)
         self.events = {tick: Event(*event) for tick, event in saved["events"]}
         self.diverged_at, self.settling = saved["diverged_at"], saved["settling"]
         self.allowance = self.allowance.of(load_faults(saved["allowance"][0]), saved["allowance"][1])

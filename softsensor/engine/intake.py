@@ -9,6 +9,7 @@ from softsensor.engine.diagnosis.allowance import Event
 from softsensor.engine.frames import CLOCK_RESOLUTION, Frames, tick_at_or_after
 from softsensor.engine.history import History
 from softsensor.engine.screening import Screen
+from softsensor.engine.shelf import at_hand
 from softsensor.engine.supervisor import Supervisor
 from softsensor.engine.tape import RECORD, Tape
 
@@ -96,7 +97,7 @@ class Intake:
         counts = [(screen.rejected.copy(), screen.verdicts) for screen in screens]
         block, records = self._tape.wind_back(late)
         before = frames.since(block.start)  # a late reading can also undo a jump that was believed before it
-        frames_mark, supervisor_mark, screen_marks = checkpoint.unpack(block.mark)
+        frames_mark, supervisor_mark, screen_marks = checkpoint.unpack(at_hand(block.mark))
         frames.reopen(block.start, frames_mark)
         self._supervisor.load(supervisor_mark)
         for screen, mark in zip(screens, screen_marks, strict=True):

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from softsensor.engine.shelf import Shelf, Shelved, at_hand
+
 RECORD = struct.Struct("<qHBdd")
 """The tick that a reading is filed under, then its column, quality, time and value."""
 
@@ -18,20 +20,20 @@ _FEWEST_TICKS, _BLOCKS_PER_WINDOW = 256, 16
 
 class Block(NamedTuple):
     start: int  # tick
-    mark: bytes  # what screening remembered at the start
-    records: bytes = b""
+    mark: bytes | Shelved[bytes]  # what screening remembered at the start
+    records: bytes | Shelved[bytes] = b""
     compressed: bool = False
 
     def plain(self) -> bytes:
         if not self.compressed:
-            return self.records
-        return np.frombuffer(zlib.decompress(self.records), "u1").reshape(RECORD.size, -1).T.tobytes()
+            return at_hand(self.records)
+        return np.frombuffer(zlib.decompress(at_hand(self.records)), "u1").reshape(RECORD.size, -1).T.tobytes()
 
     def compress(self) -> "Block":
         """Byte by byte across the records, since neighbours differ in few of them."""
         if self.compressed:
             return self
-        across = np.frombuffer(self.records, "u1").reshape(-1, RECORD.size).T.tobytes()
+        across = np.frombuffer(self.plain(), "u1").reshape(-1, RECORD.size).T.tobytes()
         return self._replace(records=zlib.compress(across, 1), compressed=True)
 
 
@@ -80,9 +82,15 @@ class Tape:
         """All but the last two blocks, which slightly late readings keep opening."""
         self.blocks[:-2] = [block.compress() for block in self.blocks[:-2]]
 
+    def put_away(self, shelf: Shelf) -> None:
+        for i, block in enumerate(self.blocks[:-1]):
+            mark, records = (part if callable(part) else shelf.put(part) for part in (block.mark, block.records))
+            self.blocks[i] = block._replace(mark=mark, records=records)
+
     def save(self) -> dict[str, Any]:
         self.compress()
-        return {"blocks": self.blocks, "recent": bytes(self.recent)}
+        blocks = [one._replace(mark=at_hand(one.mark), records=at_hand(one.records)) for one in self.blocks]
+        return {"blocks": blocks, "recent": bytes(self.recent)}
 
     def load(self, saved: dict[str, Any]) -> None:
         self.blocks = [Block(*block) for block in saved["blocks"]]

@@ -104,9 +104,9 @@ class Readings:
                 yield [tick_at_or_after(result.sampled_at, self._after.period), *result, verdict]
 
     def tape(self, saved: Memory) -> Memory:
-        blocks = (Block(*block) for block in saved["blocks"])
+        blocks = ((start, mark, Block(start, mark, *rest).plain()) for start, mark, *rest in saved["blocks"])
         return {
-            "blocks": [Block(one.start, self._mark(one.mark), with_columns(one.plain(), self._to)) for one in blocks],
+            "blocks": [Block(start, self._mark(mark), with_columns(plain, self._to)) for start, mark, plain in blocks],
             "recent": with_columns(saved["recent"], self._to),
         }
 
