@@ -21,14 +21,18 @@ class Layout(Generic[Parts]):
         self._shapes = [shapes[name] for name in self._parts._fields]
         ends = [0, *accumulate(map(math.prod, self._shapes))]
         self._places = [slice(*span) for span in pairwise(ends)]
+        self._not_flat = [(i, shape) for i, shape in enumerate(self._shapes) if len(shape) != 1]
         self.size = ends[-1]
 
     def split(self, flat: Array) -> Parts:
         """Views into `flat`, and plain floats for the numbers."""
-        return self._parts._make(
-            flat[place] if len(shape) == 1 else flat[place].reshape(shape) if shape else flat.item(place.start)
-            for place, shape in zip(self._places, self._shapes, strict=True)
-        )
+        parts: list[Any] = [flat[place] for place in self._places]
+        for i, shape in self._not_flat:
+            parts[i] = parts[i].reshape(shape) if shape else parts[i].item()
+        return self._parts._make(parts)
+
+    def place(self, name: str) -> slice:
+        return self._places[self._parts._fields.index(name)]
 
     def column(self, rows: Array, name: str) -> Array:
         """One part of each of several flat arrays."""
@@ -42,7 +46,7 @@ class Layout(Generic[Parts]):
         """A copy of `flat`, or else zeros, with these parts in it."""
         result = np.zeros(self.size) if flat is None else flat.copy()
         for name, value in parts.items():
-            result[self._places[self._parts._fields.index(name)]] = np.ravel(value)
+            result[self.place(name)] = np.ravel(value)
         return result
 
     def symbols(self) -> tuple[Symbolic, Parts]:

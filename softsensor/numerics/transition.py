@@ -93,7 +93,7 @@ class Transition(Generic[Derived]):
         if self._flow is not None:
             after = self._flow(x, v, dt)
             return after, self._matrices((x + after) / 2, v, self._numbers, dt)[1]
-        values = [v.item(i) for i in self._coefficients]
+        values = map(v.item, self._coefficients)
         gamma, derived = self._cached(dt, *(map(_on_grid, values) if self._rounds else values))
         return x + gamma.dot(self._slope(x, v)), derived
 
@@ -117,6 +117,6 @@ def _uncoupled_blocks(A: Symbolic) -> list[tuple[NDArray[np.intp], ...]]:
 
 
 def _on_grid(value: float) -> float:
-    if value == 0 or not math.isfinite(value):
-        return value
-    return math.copysign(math.exp(round(math.log(abs(value)) / _GRID_RATIO) * _GRID_RATIO), value)
+    if 0.0 < value < math.inf:
+        return math.exp(round(math.log(value) / _GRID_RATIO) * _GRID_RATIO)
+    return -_on_grid(-value) if value < 0.0 else value

@@ -21,7 +21,7 @@ from softsensor.models.model import per_structure, readings
 from softsensor.models.structure import Structure
 from softsensor.numerics.kernel import Array, Kernel, flat, is_finite
 from softsensor.observers.kalman.modes import Modes
-from softsensor.observers.kalman.profile_filter import ProfileFilter
+from softsensor.observers.kalman.profile_filter import ProfileFilter, Trail
 
 
 class Signatures(NamedTuple):
@@ -56,7 +56,8 @@ def signatures(bench: Bench, faults: Sequence[Fault]) -> Work[Signatures]:
         u, before, outliers = frame[:inputs], observer.layout.split(state).z, dict[int, tuple[float, float]]()
         if np.isfinite(frame[bench.lab_columns]).any():
             frame, outliers = gate(observer, observer.step(state, blind[k], period), frame)
-        state, (gamma, predicted, fade, corrections) = observer.traced_step(state, frame, period)
+        state = observer.step(state, frame, period, trail := Trail())
+        gamma, predicted, corrections = trail.gamma, trail.predicted, trail.corrections
         moving_now = np.flatnonzero(ramps[: begun[k]] | (jumps[: begun[k]] & (onsets[: begun[k]] == bench.first + k)))
         E[moving_now, :size] += moves[moving_now]
         # A change that an online reading sized would be correlated with its noise, so the prediction sizes it.
@@ -65,14 +66,16 @@ def signatures(bench: Bench, faults: Sequence[Fault]) -> Work[Signatures]:
         e, change = E[: begun[k]], where[: begun[k]] * amounts[k, : begun[k], None]
         e[:, size:] = change[:, m:]
         e[:, :moving] += e @ (gamma @ _at(f_slopes, (before + predicted) / 2, u)).T
-        for measurements, z, K, W in corrections:
+        z = predicted
+        for measurements, done in corrections:
             innovation = (change[:, :m] - e @ _at(h_slopes, z, u).T)[:, measurements]
             innovation *= weights[k, measurements] * np.isfinite(frame[inputs:][measurements])
-            result[k, measurements, : begun[k]] = W @ innovation.T
-            e[:, :size] += innovation @ (observer.basis @ K).T
+            result[k, measurements, : begun[k]] = done.W @ innovation.T
+            e[:, :size] += innovation @ (observer.basis @ done.K).T
+            z = done.z
         for i, (_, sd) in outliers.items():
             result[k, i, : begun[k]] = (change[:, i] - e @ _at(h_slopes, predicted, u)[i]) / sd
-        e[:, model.n : size] *= fade
+        e[:, model.n : size] *= corrections[0][1].fade
         if k % (STRIDE // 4) == 0:
             yield STRIDE // 4 * (2 * step_cost(observer) + 1e-4 + 1e-10 * size**2 * (size + begun[k]))
     moved = _at(_slopes(model, observer.modes, "g"), observer.layout.split(state).z, frames[-1, :inputs]) @ E.T

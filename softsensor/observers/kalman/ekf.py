@@ -14,14 +14,14 @@ import casadi as ca
 import numpy as np
 
 from softsensor.config.schema import Config
-from softsensor.models.bounds import bound_concern, clipped, pressed_field
+from softsensor.models.bounds import clipped, pressed_field
 from softsensor.models.model import Model, per_structure
 from softsensor.models.structure import Structure
 from softsensor.numerics.flow import TOLERANCE, Diverged, Flow, dormand_prince
 from softsensor.numerics.kernel import Array, Kernel, Symbolic, flat, is_finite
-from softsensor.observers.base import Frame, Observer, Readout, State, require_kinetics
-from softsensor.observers.kalman.filter import KalmanFilter, Parts, Prediction, layout, running_means, strains
-from softsensor.observers.kalman.update import update, whitened
+from softsensor.observers.base import Frame, Observer, State, require_kinetics
+from softsensor.observers.kalman.filter import KalmanFilter, Parts, Prediction, frame_symbols, layout, running_means
+from softsensor.observers.kalman.update import is_curved, turn, turned, update, whitened
 
 _LARGEST_SYMBOLIC = 16
 _STABLE_STEP = 2.5  # dt over the fastest time constant
@@ -40,10 +40,8 @@ def build(model: Model, config: Config) -> Observer:
 
 class Ekf(KalmanFilter):
     def __init__(self, model: Model) -> None:
-        super().__init__(model, np.eye(model.n), model.sd, model.drift)
-        self.layout = model.once(_Symbols).layout
-        self._step, self._read = _step(model), _read(model)
-        self._estimates = len(model.estimates)
+        super().__init__(model, model.once(_Symbols), model.sd, model.drift)
+        self._step = _step(model)
 
     def step(self, state: State, frame: Frame, dt: float) -> State:
         result = self._step(state, frame, dt)
@@ -60,20 +58,6 @@ class Ekf(KalmanFilter):
         moved = self._moved(z, u, dt)
         moved = moved[:-1] if moved[-1] <= 1 else self._flow(np.append(z, np.eye(n)), u, dt)
         return Prediction(moved[:n], moved[n:].reshape(n, n), self._drift**2 * (dt / 2))
-
-    def read(self, state: State, frame: Frame) -> Readout:
-        numbers = self._read(state, frame).tolist()
-        strain, pressed = numbers.pop(), numbers.pop()
-        concerns = bound_concern(self.model, int(pressed)) if pressed else ()
-        return Readout(numbers[: self._estimates], numbers[self._estimates :], concerns, strain)
-
-    def predict(self, state: State, frame: Frame) -> tuple[Array, Array]:
-        expected, variance = self._predict(state, frame).reshape(2, -1)
-        return expected, variance
-
-    @cached_property
-    def _predict(self) -> Kernel:
-        return _predict(self.model)
 
     @cached_property
     def _moved(self) -> Kernel:
@@ -92,11 +76,10 @@ class _Symbols:
     """The arguments of the kernels, and the expressions that they share."""
 
     def __init__(self, s: Structure) -> None:
-        self._s, self.layout = s, layout(s, s.n, s.n)
+        self._s, self.layout, self.basis = s, layout(s, s.n, s.n), np.eye(s.n)
         self.state, parts = self.layout.symbols()
         self.before = parts._replace(P=_symmetric(parts.P))
-        self.y, self.dt, self.drift = ca.SX.sym("y", len(s.sensors)), ca.SX.sym("dt"), s.along_x(s.symbols.drift)
-        self.frame = ca.vertcat(s.u, self.y)
+        (self.frame, self.y), self.dt, self.drift = frame_symbols(s), ca.SX.sym("dt"), s.along_x(s.symbols.drift)
 
     def moved(self) -> tuple[Symbolic, Symbolic, Symbolic]:
         """x after dt, its sensitivity Φ, and an error that is at most 1 if those can be used."""
@@ -111,29 +94,25 @@ class _Symbols:
         s, half_Q = self._s, ca.diag(self.drift**2) * self.dt / 2
         P = _symmetric(phi @ (self.before.P + half_Q) @ phi.T + half_Q)
         innovation, H, weight = whitened(s, x, self.y)
-        correction, surprise, vagueness = ca.SX(s.n, 1), ca.SX(len(s.sensors), 1), ca.SX(0)
+        correction, surprise, vagueness, curved = (
+            ca.SX(s.n, 1),
+            ca.SX(len(s.sensors), 1),
+            ca.SX(0),
+            dict[int, Symbolic](),
+        )
         for i in (*s.online, *s.lab):
-            widening = 1
-            if not (curvature := _curvature(s, i, x, weight[i] * P)).is_zero():
-                widening = ca.sqrt(1 + ca.fmin(curvature, _MOST_CURVATURE * (H[i, :] @ P @ H[i, :].T + 1)))
+            widening = _widening(s, i, x, weight[i], H[i, :], P) if is_curved(s, i) else 1
             left = (innovation[i] - H[i, :] @ correction) / widening
             K, P, W = update(P, H[i, :] / widening, 1, lambda S: 1 / ca.sqrt(S))
-            correction, P, surprise[i], vagueness = (
-                correction + K * left,
-                _symmetric(P),
-                W * left,
-                vagueness - ca.log(W / widening),
-            )
-        x, evidence = (
-            x + correction,
-            running_means(s, self.before.bias, self.before.misfit, surprise, is_finite(self.y)),
-        )
-        return flat(*Parts(_within_bounds(s, x, P), pressed_field(s, x), *evidence, surprise, vagueness, P))
-
-    def with_variance(self, outputs: Symbolic) -> tuple[Symbolic, Symbolic]:
-        x = self._s.x
-        values, G = ca.substitute([outputs, ca.jacobian(outputs, x)], [x], [self.before.z])
-        return values, ca.fmax(ca.sum2(G @ self.before.P * G), 0)
+            correction, P, surprise[i] = correction + K * left, _symmetric(P), W * left
+            vagueness -= ca.log(W / widening)
+            curved |= {i: K} if is_curved(s, i) else {}
+        corrected = x + correction
+        for i, K in curved.items():
+            P = _symmetric(turned(P, K, turn(s, i, x, corrected, ca.DM.eye(s.n), K)))
+        evidence = running_means(s, self.before.bias, self.before.misfit, surprise, is_finite(self.y))
+        bounded, pressed = _within_bounds(s, corrected, P), pressed_field(s, corrected)
+        return flat(*Parts(bounded, pressed, *evidence, surprise, vagueness, P))
 
 
 @per_structure
@@ -169,27 +148,11 @@ def _finish(s: Structure) -> Kernel:
     return Kernel([at.state, at.frame, at.dt, flat(x, phi), s.p], at.filtered(x, phi))
 
 
-@per_structure
-def _read(s: Structure) -> Kernel:
-    at = s.once(_Symbols)
-    (g, variance), strain = at.with_variance(s.g), ca.mmax(ca.vertcat(0, strains(at.before, ca.fmax)))
-    return Kernel([at.state, at.frame, s.p], g, ca.sqrt(variance), at.before.pressed, strain)
-
-
-@per_structure
-def _predict(s: Structure) -> Kernel:
-    at = s.once(_Symbols)
-    return Kernel([at.state, at.frame, s.p], *at.with_variance(s.h))
-
-
-def _curvature(s: Structure, measurement: int, x: Symbolic, P: Symbolic) -> Symbolic:
-    """The variance ½·tr(h''·P·h''·P) that the curvature of a reading adds to it.
-
-    Left out, a reading of a product such as μ·X would seem to tell its factors apart.
-    """
-    curved = ca.substitute(ca.hessian(s.h[measurement], s.x)[0], s.x, x) @ P
+def _widening(s: Structure, sensor: int, x: Symbolic, weight: Symbolic, H: Symbolic, P: Symbolic) -> Symbolic:
+    """The factor on a curved reading's noise. While x is vague, its curvature adds ½·tr(h″·P·h″·P) to its variance."""
+    curved = ca.substitute(ca.hessian(s.h[sensor], s.x)[0], s.x, x) @ (weight * P)
     variance = ca.trace(curved @ curved) / 2
-    return ca.if_else(is_finite(variance), variance, 0)
+    return ca.sqrt(1 + ca.fmin(ca.if_else(is_finite(variance), variance, 0), _MOST_CURVATURE * (H @ P @ H.T + 1)))
 
 
 def _within_bounds(s: Structure, x: Symbolic, P: Symbolic) -> Symbolic:

@@ -2,18 +2,19 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
 import numpy as np
 
+from softsensor.models.bounds import bound_concern
 from softsensor.models.first_guess import followed
 from softsensor.models.lags import at_rest
-from softsensor.models.model import Model, reading_slopes
+from softsensor.models.model import Model, per_structure, reading_slopes
 from softsensor.models.structure import Structure
-from softsensor.numerics.kernel import Array, Symbolic
+from softsensor.numerics.kernel import Array, Kernel, Symbolic
 from softsensor.numerics.layout import Layout
-from softsensor.observers.base import Belief, Frame, Observer, State
+from softsensor.observers.base import Belief, Frame, Observer, Readout, State
 from softsensor.observers.kalman.update import widened
 
 _BIAS_MEMORY, _MISFIT_MEMORY = 0.02, 0.05
@@ -45,6 +46,13 @@ class Prediction(NamedTuple):
     half_Q: Array  # (k,), its diagonal
 
 
+class Form(Protocol):
+    """How a filter keeps what it knows, for all models of one structure."""
+
+    layout: Layout[Parts]
+    basis: Array  # (z, k)
+
+
 def layout(s: Structure, size: int, k: int) -> Layout[Parts]:
     m = (len(s.sensors),)
     return Layout(Parts, z=(size,), P=(k, k), pressed=(), bias=m, misfit=m, surprise=m, vagueness=())
@@ -72,11 +80,13 @@ class KalmanFilter(Observer):
     estimates_disturbances = True
     layout: Layout[Parts]
 
-    def __init__(self, model: Model, basis: Array, sd: Array, drift: Array) -> None:
+    def __init__(self, model: Model, form: Form, sd: Array, drift: Array) -> None:
         super().__init__(model)
-        self.basis, self._prior, self._drift = basis, sd**2, drift
-        self.uses_kinetics = len(basis) == model.n
-        self._is_moving = basis[: model.moving].any(axis=0)
+        self._form, self.layout, self.basis = form, form.layout, form.basis
+        self._prior, self._drift = sd**2, drift
+        self.uses_kinetics = len(self.basis) == model.n
+        self._is_moving = self.basis[: model.moving].any(axis=0)
+        self._read, self._estimates = _read(model, form), len(model.estimates)
 
     @abstractmethod
     def prediction(self, z: Array, frame: Frame, dt: float) -> Prediction:
@@ -100,6 +110,20 @@ class KalmanFilter(Observer):
             modes = np.abs(self.basis[readings]).argmax(axis=1)
             carry[modes] = slope[readings] @ self.basis[: self.n] / self.basis[readings, modes][:, None]
         return z, carry
+
+    def read(self, state: State, frame: Frame) -> Readout:
+        numbers, count = self._read(state, frame).tolist(), self._estimates
+        strain, pressed = numbers.pop(), numbers.pop()
+        concerns = bound_concern(self.model, int(pressed)) if pressed else ()
+        return tuple.__new__(Readout, (numbers[:count], numbers[count:], concerns, strain))  # faster than a call
+
+    def predict(self, state: State, frame: Frame) -> tuple[Array, Array]:
+        expected, variance = self._predict(state, frame).reshape(2, -1)
+        return expected, variance
+
+    @cached_property
+    def _predict(self) -> Kernel:
+        return _predict(self.model, self._form)
 
     def strains(self, state: State) -> Array:
         return strains(self.layout.split(state))
@@ -167,3 +191,30 @@ class KalmanFilter(Observer):
 
     def _labels(self) -> list[tuple[str, int]]:
         return super()._labels() + [(_FURTHER, i) for i in range(len(self.basis) - self.n)]
+
+
+@per_structure
+def _read(s: Structure, form: Form) -> Kernel:
+    """(state, frame) → the estimates, their sd, the pressed field and the largest strain."""
+    state, parts = form.layout.symbols()
+    (g, variance), strain = _with_variance(s, form, parts, s.g), ca.mmax(ca.vertcat(0, strains(parts, ca.fmax)))
+    return Kernel([state, frame_symbols(s)[0], s.p], g, ca.sqrt(variance), parts.pressed, strain)
+
+
+@per_structure
+def _predict(s: Structure, form: Form) -> Kernel:
+    """(state, frame) → the measurements and their variances."""
+    state, parts = form.layout.symbols()
+    return Kernel([state, frame_symbols(s)[0], s.p], *_with_variance(s, form, parts, s.h))
+
+
+def _with_variance(s: Structure, form: Form, parts: Parts, outputs: Symbolic) -> tuple[Symbolic, Symbolic]:
+    values, G = ca.substitute([outputs, ca.jacobian(outputs, s.x)], [s.x], [parts.z[: s.n]])
+    G = G @ ca.sparsify(ca.DM(form.basis[: s.n]))
+    return values, ca.fmax(ca.sum2(G @ parts.P * G), 0)
+
+
+def frame_symbols(s: Structure) -> tuple[Symbolic, Symbolic]:
+    """A frame, and the measurements in it."""
+    y = ca.SX.sym("y", len(s.sensors))
+    return ca.vertcat(s.u, y), y

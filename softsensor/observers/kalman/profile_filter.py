@@ -9,21 +9,21 @@ disturbances, then whatever a subclass adds) follow the modes.
 
 import math
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
 
-from softsensor.models.bounds import bound_concern
 from softsensor.models.model import Field, Model
 from softsensor.numerics.flow import Diverged
-from softsensor.numerics.kernel import Array
-from softsensor.observers.base import Frame, Readout, State
-from softsensor.observers.kalman.filter import KalmanFilter, Prediction, strains
-from softsensor.observers.kalman.modes import Extend, Linearisation, Modes, unextended
-from softsensor.observers.kalman.update import update
+from softsensor.numerics.kernel import Array, Kernel
+from softsensor.observers.base import Frame, State
+from softsensor.observers.kalman.correction import Corrected, Correction
+from softsensor.observers.kalman.filter import KalmanFilter, Prediction
+from softsensor.observers.kalman.modes import Extend, Modes, unextended
 
 _NONE = np.zeros(0)
+_Group = tuple[Correction, Kernel]
 
 
 class Extension(NamedTuple):
@@ -36,22 +36,15 @@ class Extension(NamedTuple):
     tuning: Array = _NONE
 
 
-class Correction(NamedTuple):
-    """One update, for those who follow how an error in the data would have passed through it."""
-
-    measurements: list[int]
-    z: Array  # before it
-    K: Array  # (k, measurements), for whitened innovations
-    W: Array  # from those to the surprises
-
-
-class Trail(NamedTuple):
-    """What one step did."""
+class Trail:
+    """What one step did, for those who follow how an error in the data would have passed through it."""
 
     gamma: Array  # Γ (moving, moving)
     predicted: Array  # z
-    fade: Array
-    corrections: list[Correction]
+
+    def __init__(self) -> None:
+        self.corrections: list[tuple[list[int], Corrected]] = []
+        """Each with its measurements."""
 
 
 class ProfileFilter(KalmanFilter):
@@ -65,82 +58,58 @@ class ProfileFilter(KalmanFilter):
         self.extension = extension = extension or Extension()
         self.modes = modes = model.once(Modes, extension.extend, extension.choice)
         sd, drift = (modes.weights @ [(field.sd, field.drift) for field in model.fields]).T
-        super().__init__(model, modes.basis, np.append(sd, extension.sd), np.pad(drift, (0, modes.extra)))
-        self.layout, self._moving = modes.layout, model.moving
-        held = [modes.profile_modes + field.start - model.moving for field in lab_only]
-        self._online, self._lab = (
-            (model.online, np.eye(len(model.online)), held),
-            (model.lab, np.eye(len(model.lab)), held[:0]),
-        )
+        super().__init__(model, modes, np.append(sd, extension.sd), np.pad(drift, (0, modes.extra)))
+        self._moving, self._size, self._k = model.moving, len(modes.basis), modes.k
+        self._numbers = np.concatenate([model.numbers, extension.tuning, extension.fading])
+        self._linearise, self._transition = modes.linearise.given(self._numbers), modes.transition.given(model.numbers)
+        self._online = self._group(model.online, [modes.profile_modes + one.start - model.moving for one in lab_only])
+        self._evidence = slice(self.layout.place("bias").start, self.layout.place("misfit").stop)
+        self._P, self._lab_columns = self.layout.place("P"), [self.inputs + i for i in model.lab]
 
-        numbers = np.concatenate([model.numbers, extension.tuning, extension.fading])
-        self._linearise, self._lab_rows = modes.linearise.given(numbers), modes.lab_rows.given(numbers)
-        self._finish, self._transition = modes.finish.given(model.numbers), modes.transition.given(model.numbers)
-        self._estimates, self._readings = modes.estimates.given(model.numbers), modes.readings.given(model.numbers)
+    def _group(self, measurements: list[int], as_known: list[int]) -> _Group:
+        correction = self.model.once(Correction, self.modes, tuple(measurements), tuple(as_known))
+        return correction, correction.kernel.given(self._numbers)
 
-    def step(self, state: State, frame: Frame, dt: float) -> State:
-        return self.traced_step(state, frame, dt)[0]
+    @cached_property
+    def _lab(self) -> _Group:
+        return self._group(self.model.lab, [])
 
     def prediction(self, z: Array, frame: Frame, dt: float) -> Prediction:
-        z, phi, _, linearised = self._moved(z, frame, dt)
-        z[self.n :] *= linearised.fade
-        return Prediction(z, phi, linearised.half_Q)
+        z, phi, half_Q, _ = self._moved(z, frame[: self.inputs], dt)
+        z[self.n :] *= np.exp(-self.extension.fading * dt)
+        return Prediction(z, phi, half_Q)
 
-    def _moved(self, z: Array, frame: Frame, dt: float) -> tuple[Array, Array, Array, Linearisation]:
-        """z after dt but before any fading, Φ, Γ, and the model there."""
-        k, profile_modes, w = self.modes.k, self.modes.profile_modes, z[self._moving :]
-        x, (phi, spread, gamma) = self._transition(z[: self._moving], np.concatenate((w, frame[: self.inputs])), dt)
+    def _moved(self, z: Array, u: Array, dt: float) -> tuple[Array, Array, Array, Array]:
+        """z after dt but before any fading, Φ, the diagonal of Q/2, and Γ."""
+        k, w = self._k, z[self._moving :]
+        x, (phi, spread, gamma) = self._transition(z[: self._moving], np.concatenate((w, u)), dt)
         z, phi = np.concatenate((x, w)), phi.copy()
-        linearised = self.modes.linearisation.split(self._linearise(z, frame, dt))
-        phi[:profile_modes, profile_modes:] = spread.dot(linearised.slope)
-        phi.ravel()[(k - self.modes.extra) * (k + 1) :: k + 1] = linearised.fade
-        return z, phi, gamma, linearised
+        linearised = self._linearise(z, u, dt)
+        phi[:, k - len(w) :] = spread.dot(linearised[k:].reshape(len(z), -1))
+        return z, phi, linearised[:k], gamma
 
-    def traced_step(self, state: State, frame: Frame, dt: float) -> tuple[State, Trail]:
-        z, _, bias, misfit, _, _, P = self.layout.split(state)
-        z, phi, gamma, (online, lab, half_Q, fade, rows, _) = self._moved(z, frame, dt)
-        k, P = self.modes.k, P.copy()
-        P.ravel()[:: k + 1] += half_Q
-        P = phi.dot(P).dot(phi.T)
-        P.ravel()[:: k + 1] += half_Q
+    def step(self, state: State, frame: Frame, dt: float, trail: Trail | None = None) -> State:
+        """A `trail` is filled with what the step did."""
+        z, phi, half_Q, gamma = self._moved(state[: self._size], frame[: self.inputs], dt)
+        k, P = self._k, state[self._P].copy()
+        P[:: k + 1] += half_Q
+        P = phi.dot(P.reshape(k, k)).dot(phi.T).ravel()
+        P[:: k + 1] += half_Q
+        if trail:
+            trail.gamma, trail.predicted = gamma, z
 
-        trail, surprise, vagueness = Trail(gamma, z, fade, []), np.zeros(len(bias)), 0.0
-        for (measurements, noise, as_known), present in ((self._online, online), (self._lab, lab)):
-            if not present:
-                continue
-            if measurements is self._lab[0]:
-                rows = self._lab_rows(z, frame).reshape(-1, k + 1)
-            H, innovation = rows[:, :-1], rows[:, -1]
-            K, P, W = update(P, H, noise, _whiten, _given(P, as_known))
-            trail.corrections.append(Correction(measurements, z, K, W))
-            z, surprise[measurements] = z + self.basis.dot(K.dot(innovation)), W.dot(innovation)
-            vagueness -= sum(map(math.log, W.diagonal().tolist()))
-        head = self._finish(z, fade, frame[self.inputs :], surprise, bias, misfit)
-        after = self.layout.join((head, surprise, vagueness, (P + P.T) * 0.5))
+        groups: tuple[_Group, ...] = (self._online,)
+        so_far: Array | float = 0.0
+        for i in self._lab_columns:
+            if math.isfinite(frame.item(i)):
+                groups = self._online, self._lab
+        for group, kernel in groups:
+            result = kernel(z, P, frame, dt, state[self._evidence], so_far)
+            head, z, so_far = group.outcome(result)
+            P = group.covariance(result, P.reshape(k, k)).ravel()
+            if trail:
+                trail.corrections.append((group.measurements, group.layout.split(result)))
+        after = np.concatenate((head, P))
         if not math.isfinite(after.dot(after)):
             raise Diverged
-        return after, trail
-
-    def read(self, state: State, frame: Frame) -> Readout:
-        parts = self.layout.split(state)
-        values, variance = self._estimates(parts.z[: self.n], frame[: self.inputs], parts.P)
-        concerns, strain = bound_concern(self.model, int(parts.pressed)), max(strains(parts).tolist(), default=0.0)
-        return Readout(values.tolist(), np.sqrt(np.abs(variance)).tolist(), concerns, strain)
-
-    def predict(self, state: State, frame: Frame) -> tuple[Array, Array]:
-        return self._readings(self.mean(state), frame[: self.inputs], self.layout.split(state).P)
-
-
-def _given(P: Array, known: Sequence[int]) -> Array:
-    """The covariance if these entries were known."""
-    for i in known:
-        P = P - P[:, i : i + 1].dot(P[i : i + 1] / (P.item(i, i) or 1.0))
-    return P
-
-
-def _whiten(S: Array) -> Array:
-    """L⁻¹, where S = L·Lᵀ."""
-    L, failed = dpotrf(S, lower=True)
-    if failed:
-        raise Diverged
-    return dtrtri(L, lower=True)[0]
+        return after

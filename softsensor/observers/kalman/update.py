@@ -1,13 +1,17 @@
 """What the Kalman filters have in common."""
 
 from collections.abc import Callable
+from operator import matmul
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from softsensor.models.bounds import clipped
 from softsensor.models.structure import Structure
-from softsensor.numerics.kernel import Array, Symbolic, is_finite
+from softsensor.numerics.kernel import Array, Symbolic, depends_on, is_finite
+
+_MOST_TURN = 2.0  # the factor by which one correction may change a reading's slope
 
 
 class Update(NamedTuple):
@@ -16,19 +20,49 @@ class Update(NamedTuple):
     W: Any  # (m, m); W·innovation has independent entries, each with a variance of one
 
 
-def update(P: Any, H: Any, noise: Any, whiten: Callable[[Any], Any], given: Any = None) -> Update:
-    """The Kalman update, for arrays and for symbols alike. P: (n, n), H: (m, n), noise: (m, m).
+def update(P: Any, H: Any, noise: Any, whiten: Callable[[Any], Any]) -> Update:
+    """The Kalman update, for arrays and for symbols alike."""
+    K, W = gain(P, H, noise, whiten)
+    return Update(K, joseph(P, H, K), W)
 
-        S = H·P·Hᵀ + noise,    K = P·Hᵀ·S⁻¹,    P ← (I − K·H)·P·(I − K·H)ᵀ + K·noise·Kᵀ
 
-    `whiten(S)` is W, with Wᵀ·W = S⁻¹. The last line is Joseph's form. It keeps P positive definite, and holds for any
-    gain, so the gain may be designed on another covariance, `given`. H is whitened, so `noise` is the identity.
+def gain(P: Any, H: Any, noise: Any, whiten: Callable[[Any], Any]) -> tuple[Any, Any]:
+    """K = P·Hᵀ·S⁻¹ and W = whiten(S), where S = H·P·Hᵀ + noise and Wᵀ·W = S⁻¹.
+
+    P: (n, n), H: (m, n). H is whitened, so `noise` is the identity (m, m).
     """
-    spread = (P if given is None else given) @ H.T
+    spread = P @ H.T
     W = whiten(H @ spread + noise)
-    K = spread @ (W.T @ W)
-    reduced = P - K @ (H @ P)
-    return Update(K, reduced + (K - reduced @ H.T) @ K.T, W)
+    return spread @ (W.T @ W), W
+
+
+def joseph(P: Any, H: Any, K: Any, times: Callable[[Any, Any], Any] = matmul) -> Any:
+    """(I − K·H)·P·(I − K·H)ᵀ + K·Kᵀ. It stays positive definite, and holds for any gain."""
+    reduced = P - times(K, times(H, P))
+    return reduced + times(K - times(reduced, H.T), K.T)
+
+
+def turn(s: Structure, sensor: int, x: Symbolic, corrected: Symbolic, basis: Symbolic, K: Symbolic) -> Symbolic:
+    """The row r (1, k) with which `turned` carries P from x to the corrected x, for a curved reading of gain K (k,).
+
+    A reading of a product such as μ·X says nothing along a curve, and P is long in the direction of that curve. Left
+    pointing the old way, it would let the next reading seem to tell the factors apart. So the errors are mapped by
+    T = I + K·r, such that H(corrected)·T = H(x). Where the slope has changed out of recognition, r is zero.
+    """
+    slope = ca.jacobian(s.h[sensor], s.x) @ basis
+    before, after = ca.substitute(slope, s.x, x), ca.substitute(slope, s.x, clipped(s, corrected))
+    row, ratio = (before - after) / (after @ K), (after @ K) / (before @ K)
+    return ca.if_else(is_finite(ca.sum2(row)) * (ratio > 1 / _MOST_TURN) * (ratio < _MOST_TURN), row, 0)
+
+
+def turned(P: Any, K: Any, r: Any) -> Any:
+    """T·P·Tᵀ, with T = I + K·r."""
+    left = P + K @ (r @ P)
+    return left + (left @ r.T) @ K.T
+
+
+def is_curved(s: Structure, sensor: int) -> bool:
+    return depends_on(ca.jacobian(s.h[sensor], s.x), s.x)
 
 
 def whitened(s: Structure, x: Symbolic, y: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic]:

@@ -8,7 +8,7 @@ from softsensor.models.build import build_model
 from softsensor.observers.kalman.ekf import Ekf
 from softsensor.observers.kalman.profile_filter import ProfileFilter
 from softsensor.samples import Quality
-from tests.support.units import at, rmse, run, simulated, steady, unit
+from tests.support.units import WASHOUT, at, rmse, run, simulated, steady, unit
 
 
 @pytest.mark.parametrize("build", [Ekf, ProfileFilter], ids=["ekf", "profile"])
@@ -82,3 +82,21 @@ def test_the_band_is_calibrated_on_a_fresh_run():
     assert rmse(estimates, truths, "x1") < 0.0006
     inside = [abs(e.values["x1"] - t["x1"]) < 1.96 * e.sd["x1"] for e, t in zip(estimates, truths, strict=True)]
     assert 0.9 < np.mean(inside) < 0.99
+
+
+@pytest.mark.parametrize("build", [Ekf, ProfileFilter], ids=["ekf", "profile"])
+def test_noisy_readings_of_a_product_do_not_tell_its_factors_apart(build):
+    states = {"c": {"derivative": "0", "initial": 2, "sd": 0.2, "drift": 0}}
+    document = WASHOUT | {"parameters": {"mu": {"value": 0.5, "sd": 0.3, "drift": 0.2}}}
+    probe = {"measures": "mu * c", "noise": 0.02}
+    ekf = build(build_model(unit(document, reactor__states=states, signals__probe=probe)))
+    frames = [np.array([2.0, y, np.nan]) for y in np.random.default_rng(1).normal(1, 0.02, 600)]
+    state = ekf.start(ekf.model.initial, frames[0])
+    for frame in frames:
+        state = ekf.step(state, frame, 30)
+
+    # All that the readings say of c is what the first guess of mu does, through mu = 1 / c.
+    expected_sd = (1 / 0.2**2 + (0.25 / 0.3) ** 2) ** -0.5
+    readout = ekf.read(state, frames[-1])
+    assert readout.sd[0] == pytest.approx(expected_sd, rel=0.03)
+    assert readout.values[0] == pytest.approx(2, abs=0.03)

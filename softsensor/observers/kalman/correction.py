@@ -1,0 +1,87 @@
+"""What a group of measurements does to a filter that keeps its errors in modes.
+
+All that grows with the number of modes is one kernel. What grows with its square is left to numpy.
+"""
+
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from softsensor.models.bounds import clipped, pressed_field
+from softsensor.models.structure import Structure
+from softsensor.numerics.kernel import Array, Kernel, Symbolic, flat, is_finite
+from softsensor.numerics.layout import Layout
+from softsensor.observers.kalman.filter import frame_symbols, running_means
+from softsensor.observers.kalman.modes import Modes
+from softsensor.observers.kalman.update import gain, is_curved, joseph, turn, turned, whitened
+
+
+class Corrected(NamedTuple):
+    """For m measurements and k modes."""
+
+    H: Any  # (m, k), whitened
+    K: Any  # (k, m)
+    head: Any  # the next state but for P, if no other group follows
+    turns: Any  # (curved measurements, k)
+    W: Any  # (m, m), from whitened innovations to surprises
+    z: Any  # before its bounds and its fading
+    so_far: Any  # the surprises and the vagueness
+    fade: Any  # the factor on each further constant
+
+
+class Correction:
+    """The gain is the one that would be best if the modes `as_known` were known."""
+
+    def __init__(self, s: Structure, modes: Modes, measurements: tuple[int, ...], as_known: tuple[int, ...]) -> None:
+        self.measurements = rows = [*measurements]
+        self._curved = [j for j, i in enumerate(rows) if is_curved(s, i)]
+        m, k, z, (frame, y) = len(rows), modes.k, modes.z, frame_symbols(s)
+        P, basis = ca.SX.sym("P", k, k), ca.sparsify(ca.DM(modes.basis))
+        evidence, so_far = ca.SX.sym("evidence", y.numel(), 2), ca.SX.sym("so_far", y.numel() + 1)
+
+        innovation, H, _ = whitened(s, s.x, y)
+        innovation, H = innovation[rows, :], H[rows, :] @ basis[: s.n, :]
+        K, W = gain(_given(P, as_known), H, ca.SX.eye(m), _whiten)
+        corrected, after = z + basis @ (K @ innovation), ca.SX(so_far)
+        after[rows, :] = W @ innovation
+        after[-1] -= ca.sum1(ca.log(ca.diag(W)))
+        x, further = corrected[: s.n], corrected[s.n :, :] * modes.fade
+        for i in modes.never_negative:
+            further[i] = ca.if_else(further[i] < 0, 0, further[i])
+        means = running_means(s, evidence[:, 0], evidence[:, 1], after[:-1, :], is_finite(y))
+        head = flat(clipped(s, x), further, pressed_field(s, x), *means, after)
+        turns = ca.vertcat(ca.SX(0, k), *(turn(s, rows[j], s.x, x, basis[: s.n, :], K[:, j]) for j in self._curved))
+
+        parts = Corrected(H, K, head, turns, W, corrected, after, modes.fade)
+        shapes = [
+            part.shape if name in ("H", "K", "turns", "W") else (part.numel(),)
+            for name, part in parts._asdict().items()
+        ]
+        self.layout = Layout(Corrected, **dict(zip(Corrected._fields, shapes, strict=True)))
+        self.kernel = Kernel([z, ca.vec(P), frame, modes.dt, ca.vec(evidence), so_far, modes.numbers], *parts)
+        """(z, P, frame, dt, the bias and misfit before the step, the last group's `so_far`) → Corrected."""
+        self.outcome = itemgetter(*map(self.layout.place, ("head", "z", "so_far")))
+        self._H, self._K, self._shape = self.layout.place("H"), self.layout.place("K"), (m, k)
+
+    def covariance(self, result: Array, P: Array) -> Array:
+        """P after the correction for which the kernel gave `result`."""
+        m, k = self._shape
+        K = result[self._K].reshape(k, m)
+        P = joseph(P, result[self._H].reshape(m, k), K, np.ndarray.dot)
+        for row, j in enumerate(self._curved):
+            P = turned(P, K[:, [j]], self.layout.split(result).turns[[row]])
+        return P
+
+
+def _given(P: Symbolic, known: tuple[int, ...]) -> Symbolic:
+    """The covariance if these entries were known."""
+    for i in known:
+        P = P - P[:, i] @ (P[i, :] / ca.if_else(P[i, i] == 0, 1, P[i, i]))
+    return P
+
+
+def _whiten(S: Symbolic) -> Symbolic:
+    """L⁻¹, where S = L·Lᵀ. It is NaN unless S is positive definite."""
+    return ca.solve(ca.chol(ca.tril2symm(ca.tril(ca.densify(S)))).T, ca.SX.eye(S.size1())) if S.size1() else S
