@@ -5,6 +5,7 @@ disagreement has lasted too long for chance, and the estimate is uncertain.
 """
 
 import math
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from softsensor.models.model import per_structure
-from softsensor.models.structure import Structure
+from softsensor.models.structure import Output, Structure
 from softsensor.numerics.kernel import Array, Kernel, is_finite
 from softsensor.observers.base import Frame, Observer, State
 
@@ -115,6 +116,13 @@ class Residuals(NamedTuple):
         )
         # A filter is drawn to a lab that has shifted, so half an agreement is not enough to clear it.
         return counted._replace(alarmed=counted.strain > (WORTH_A_LOOK_IN_THE_LAB if self.alarmed else 1))
+
+
+def lab_evidence(residuals: Sequence[Residuals], sensors: Sequence[Output]) -> tuple[float, float, tuple[str, ...]]:
+    """The largest strain, that as a multiple of what calls for a diagnosis, and the reasons to doubt the estimate."""
+    strain = max((one.strain for one in residuals), default=0.0)
+    concerns = (one.concern(sensor.name) for one, sensor in zip(residuals, sensors, strict=True))
+    return strain, strain / WORTH_A_LOOK_IN_THE_LAB, tuple(filter(None, concerns))
 
 
 class Watch:

@@ -51,14 +51,7 @@ class History:
 
     def advance(self, tick: int, frame: Frame) -> Track | None:
         """The track at `tick`, which must be the next one."""
-        eventful, track = tick in self.events, self.track
-        if eventful or tick in self._book.by_tick or track is None or track.rivals or tick < self.allowance.plain_from:
-            self.track = self._step(track, tick)
-        else:
-            try:
-                self.track = self._plain.step(track, frame, self._plain.period)
-            except Diverged:
-                self.track = self._step(track, tick)
+        eventful, self.track = tick in self.events, self._step(self.track, tick, frame)
         if self.settling or eventful:
             # The step in which an input returns was still taken with its old value.
             resumed = self.events.get(tick, PLAIN).unforeseen > 0
@@ -76,7 +69,7 @@ class History:
             start = self.earliest()[0] - 1
         track = self._track_at(start)
         for tick in range(start + 1, self._frames.open):
-            track = self._step(track, tick)
+            track = self._step(track, tick, self._frames[tick])
             if tick in self._kept:
                 self._kept[tick] = track
         self.track = track
@@ -203,7 +196,16 @@ class History:
     def _track_at(self, tick: int) -> Track | None:
         return at_hand(self._kept.get(tick))
 
-    def _step(self, track: Track | None, tick: int) -> Track | None:
+    def _step(self, track: Track | None, tick: int, frame: Frame) -> Track | None:
+        eventful = tick in self.events or tick in self._book.by_tick or tick == self._anchor[0]
+        if eventful or track is None or track.rivals or tick < self.allowance.plain_from:
+            return self._step_closely(track, tick)
+        try:
+            return self._plain.step(track, frame, self._plain.period)
+        except Diverged:
+            return self._step_closely(track, tick)
+
+    def _step_closely(self, track: Track | None, tick: int) -> Track | None:
         frames, event = self._frames, self.events.get(tick, PLAIN)
         pair = frames[max(tick - 1, frames.oldest)], frames[tick]
         track, judged, diverged = self.allowance.step(track, tick, pair, event, self._book.by_tick)

@@ -9,8 +9,9 @@ from softsensor.config.schema import Config
 from softsensor.config.units import parse_unit
 from softsensor.engine.compiled import Compiled
 from softsensor.engine.diagnosis.wording import Diagnosis
-from softsensor.engine.evidence import SUSPECT, WORTH_A_LOOK, WORTH_A_LOOK_IN_THE_LAB, widening
+from softsensor.engine.evidence import SUSPECT, WORTH_A_LOOK, Residuals, lab_evidence, widening
 from softsensor.engine.forecasts.forecaster import Forecaster
+from softsensor.engine.rivals import Rivals
 from softsensor.engine.supervisor import Situation
 from softsensor.engine.tracker import Track, Tracker
 from softsensor.errors import joined
@@ -52,7 +53,9 @@ class Publisher:
         self._max_sd = {name: spec.max_sd for name, spec in config.estimates.items() if spec.max_sd}
         units = enumerate(parse_unit(one.unit) for one in model.estimates)
         self._fractions = [(i, model.estimates[i].name, 1 / unit.scale) for i, unit in units if unit.basis]
-        self._labs = model.lab
+        self._has_labs = bool(model.lab)
+        self._residuals: tuple[Residuals, ...] = ()
+        self._lab = lab_evidence((), ())
         self._lab_twins = _lab_twins(model)
         self.with_sd = estimates_with_sd(parts)
         """The estimates that can have an sd."""
@@ -67,16 +70,10 @@ class Publisher:
         quality, reasons = situation.quality, situation.reasons
         if track is None:
             return Estimate(time, dict.fromkeys(self.names, math.nan), {}, Quality.BAD, reasons, lab)
-        readout = own = self._read(track.state, frame)
-        self.suspicion, self.misfits = (
-            readout.strain / WORTH_A_LOOK,
-            readout.strain > 1 and not self.diagnosis,
-        )
-        if readout.strain > SUSPECT or self._labs or track.watched is not None or track.rivals or self.diagnosis:
-            readout, self.suspicion = weighed(
-                readout, self._tracker, track, frame, explained=bool(self.diagnosis and self.diagnosis.suspects)
-            )
-        values, sd, concerns, self.strain = readout
+        values, sd, concerns, self.strain = own = self._read(track.state, frame)
+        self.suspicion, self.misfits = self.strain / WORTH_A_LOOK, self.strain > 1 and not self.diagnosis
+        if self.strain > SUSPECT or self._has_labs or track.watched is not None or track.rivals:
+            sd, concerns = self._weighed(own, track, frame)
         spread = self._sd_from_lab(track) if sd is None else dict(zip(self.names, sd))  # noqa: B905
         if diagnosis := self.diagnosis:
             spread = {name: math.hypot(spread[name], diagnosis.doubt[name]) for name in self.with_sd if name in spread}
@@ -103,6 +100,39 @@ class Publisher:
             published[self.names[-1]] = advice
         return tuple.__new__(Estimate, (time, published, spread, quality, reasons, lab))  # twice as fast as a call
 
+    def _weighed(self, readout: Readout, track: Track, frame: Frame) -> tuple[list[float] | None, tuple[str, ...]]:
+        """The sd and the concerns once the instruments and the rivals have had their say."""
+        values, sd, concerns, online = readout
+        if track.residuals is not self._residuals:
+            self._residuals, self._lab = track.residuals, lab_evidence(track.residuals, self._tracker.model.sensors)
+        lab, lab_suspicion, disagreements = self._lab
+        if online > SUSPECT or track.watched is not None:
+            online, misfit = self._online_evidence(track)
+            if misfit:
+                concerns, disagreements = tuple(one for one in concerns if one != MISFIT), (misfit, *disagreements)
+        self.strain, self.suspicion = max(online, lab), max(online / WORTH_A_LOOK, lab_suspicion)
+        if sd and self.strain > SUSPECT:
+            sd = [one * widening(self.strain) for one in sd]
+        if sd and (rivals := track.rivals) and rivals.split_in:
+            sd = self._covering(rivals, values, sd, frame)
+            concerns += (f"two different values of {rivals.split_in} both fit the readings so far",)
+        explained = self.diagnosis and self.diagnosis.suspects
+        return sd, concerns if explained else concerns + disagreements
+
+    def _online_evidence(self, track: Track) -> tuple[float, str]:
+        """The largest strain of the online sensors, and the reason that names them if it is above 1."""
+        strains, sensors = self._tracker.strains(track), self._tracker.model.sensors
+        if (strain := float(strains.max())) <= 1:
+            return strain, ""
+        names = joined(sensors[i].name for i in np.flatnonzero(strains > strain / 2))
+        against = [sensors[i].name for i in self._tracker.observer.meets]
+        return strain, f"{MISFIT}, above all {names}" + (f" against {joined(against)}" if against else "")
+
+    def _covering(self, rivals: Rivals, values: list[float], sd: list[float], frame: Frame) -> list[float]:
+        """The sd of a band that reaches every branch."""
+        apart = np.nan_to_num(np.array([self._read(state, frame).values for state in rivals.states]) - values)
+        return np.sqrt(np.square(sd) + np.exp(rivals.weights) @ apart**2).tolist()
+
     def _beyond_limits(self, values: list[float], spread: dict[str, float]) -> Iterator[str]:
         for name, most in self._max_sd.items():
             if spread.get(name, 0) > most:
@@ -114,35 +144,3 @@ class Publisher:
     def _sd_from_lab(self, track: Track) -> dict[str, float]:
         spread = {name: track.residuals[i].sd * factor for name, (i, factor) in self._lab_twins.items()}
         return {name: sd for name, sd in spread.items() if not math.isnan(sd)}
-
-
-def weighed(
-    readout: Readout, tracker: Tracker, track: Track, frame: Frame, *, explained: bool
-) -> tuple[Readout, float]:
-    """Once the instruments and the rivals have had their say; and the suspicion. What is `explained` is not listed."""
-    values, sd, own, strain = readout
-    sensors, disagreements = tracker.model.sensors, []
-    if strain > SUSPECT or track.watched is not None:
-        strains = tracker.strains(track)
-        if (strain := float(strains.max())) > 1:
-            own = tuple(concern for concern in own if concern != MISFIT)
-            against = [sensors[i].name for i in tracker.observer.meets]
-            names = joined(sensors[i].name for i in np.flatnonzero(strains > strain / 2))
-            disagreements.append(f"{MISFIT}, above all {names}" + (f" against {joined(against)}" if against else ""))
-    suspicion = strain / WORTH_A_LOOK
-    for residuals, sensor in zip(track.residuals, sensors, strict=True):
-        if residuals.misfit or residuals.outlier:
-            strain, suspicion = (
-                max(strain, residuals.strain),
-                max(suspicion, residuals.strain / WORTH_A_LOOK_IN_THE_LAB),
-            )
-            disagreements += filter(None, [residuals.concern(sensor.name)])
-    if sd and strain > SUSPECT:
-        sd = [one * widening(strain) for one in sd]
-    if sd and (rivals := track.rivals) and rivals.split_in:
-        apart = np.nan_to_num(
-            np.array([tracker.observer.read(state, frame).values for state in rivals.states]) - values
-        )
-        sd = np.sqrt(np.square(sd) + np.exp(rivals.weights) @ apart**2).tolist()
-        own += (f"two different values of {rivals.split_in} both fit the readings so far",)
-    return Readout(values, sd, own if explained else (*own, *disagreements), strain), suspicion
