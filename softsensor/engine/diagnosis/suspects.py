@@ -119,7 +119,9 @@ class Suspects:
     def improbability(self, faults: Explanation, information: Array) -> float:
         """−ln of its prior. `information` is each size's 1/sd² from the data: the finer it must be, the less likely."""
         lead = faults[0]
-        cost = _RARER.get(lead.kind, 0.0) + _UNKNOWN_TIME * ((lead.onset > self._bench.first) + (lead.until < FOREVER))
+        # A drift that was always there has an offset beside it. One alone has to begin at a certain time.
+        begins = lead.onset > self._bench.first or (lead.kind in ("drift", "creep") and len(faults) == 1)
+        cost = _RARER.get(lead.kind, 0.0) + _UNKNOWN_TIME * (begins + (lead.until < FOREVER))
         cost += _UNNAMED * (lead.kind == "value" and not lead.target.startswith("parameters."))
         cost += _TEMPERATURE_GAIN * (lead.kind == "gain" and is_temperature(self._config.signals[lead.target].unit))
         cost += _LAB_ALL_ALONG * (lead.target in self.labs and lead.onset == self._bench.first and lead.kind != "clock")
