@@ -9,7 +9,8 @@ _SHORTEST, _SOON, _LONGEST = 20, 120, 2880  # ticks to wait
 _SLOWING = 1.5
 _GROWTH = {True: 1 / 3, False: 1 / 6}  # of the record, to wait for after a verdict that is settled or not
 _WORSE = 1.4  # times the suspicion that was last examined, or that proved harmless
-_FORGIVING = 100_000  # ticks in which the latter is forgotten
+_FORGIVING = 300_000  # ticks in which the latter is forgotten
+_MOST_EXCUSED = 2.0  # times that, by one verdict; a single upset must not make it deaf for months
 
 
 class Schedule(NamedTuple):
@@ -61,7 +62,7 @@ class Schedule(NamedTuple):
         return self._replace(
             wait=wait,
             examined=min(self.examined, 1.0) if allowed else self.examined,
-            harmless=max(self.harmless, self.examined * harmless),
+            harmless=max(self.harmless, min(self.examined, _MOST_EXCUSED * max(self.harmless, 1.0)) * harmless),
             open_to_doubt=open_to_doubt,
         )
 
