@@ -2,7 +2,10 @@ import os
 
 from hypothesis import settings
 
+from tests.support.environment import keep_bytecode
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+keep_bytecode()
 
 pytest_plugins = ["tests.support.fixtures"]
 

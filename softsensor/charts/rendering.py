@@ -3,11 +3,13 @@
 import math
 from datetime import datetime
 from pathlib import Path
+from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo
 
-import jinja2
-
 from softsensor.samples import BAND
+
+if TYPE_CHECKING:
+    import jinja2
 
 STATIC = Path(__file__).with_name("static")
 SCRIPTS = ("axes.js", "layers.js", "chart.js", "view.js", "plots.js")
@@ -16,8 +18,10 @@ SCRIPTS = ("axes.js", "layers.js", "chart.js", "view.js", "plots.js")
 _NOTHING = "–"
 
 
-def templates(*folders: Path) -> jinja2.Environment:
+def templates(*folders: Path) -> "jinja2.Environment":
     """The shared templates, and those in `folders`."""
+    import jinja2  # a command that writes no page is spared it
+
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader([Path(__file__).with_name("templates"), *folders]),
         autoescape=True,

@@ -1,5 +1,7 @@
 """The `softsensor` command."""
 
+import atexit
+import gc
 import io
 import os
 import pkgutil
@@ -40,6 +42,9 @@ def _softsensor(
 def main() -> None:
     # The matrices are small: BLAS threads would only spin, and fight each other under `--jobs`.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Starting makes half a million objects that last, and walking them again and again would take a fifth of a replay.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a legacy Windows console lacks ° and µ

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import Progress
 
 
 def console() -> Console:
@@ -16,6 +15,11 @@ def console() -> Console:
 def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
     """Shown on standard error, and only on a terminal."""
     errors = Console(stderr=True)
-    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as display:
+    if not errors.is_terminal:
+        yield lambda share: None
+        return
+    from rich.progress import Progress
+
+    with Progress(console=errors, transient=True) as display:
         task = display.add_task(title, total=1.0)
         yield lambda share: display.update(task, completed=share)

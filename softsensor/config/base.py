@@ -23,13 +23,7 @@ from softsensor.config.units import conversion, parse_unit, split_quantity
 class Section(BaseModel):
     """A TOML table. The docstring under each field is its entry in the config reference."""
 
-    model_config = ConfigDict(
-        extra="forbid",
-        frozen=True,
-        allow_inf_nan=False,
-        use_attribute_docstrings=True,
-        hide_input_in_errors=True,
-    )
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True)
 
 
 def shorthand(key: str) -> BeforeValidator:

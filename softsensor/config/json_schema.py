@@ -6,6 +6,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
+from softsensor.config.docstrings import docstrings
 from softsensor.config.schema import Config
 
 FILE_NAME = "softsensor.schema.json"
@@ -15,6 +16,12 @@ DIRECTIVE = f"#:schema ./{FILE_NAME}"
 
 class _AsWritten(GenerateJsonSchema):
     """Describes what a user may write, rather than what that is turned into."""
+
+    def model_schema(self, schema: core_schema.ModelSchema) -> JsonSchemaValue:
+        described = super().model_schema(schema)
+        for key, text in docstrings(schema["cls"]).items():
+            described["properties"][key]["description"] = text
+        return described
 
     def function_before_schema(self, schema: core_schema.BeforeValidatorFunctionSchema) -> JsonSchemaValue:
         """A validator that runs first takes a bare value: "30 s" for a number, or one value for a whole table."""

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from softsensor.config.base import Secret
+from softsensor.config.docstrings import docstrings
 from softsensor.config.schema import Config
 
 _INTRODUCTION = """# Config reference
@@ -41,9 +42,10 @@ def _sections(table: type[BaseModel], path: str, kind: str, seen: dict[type[Base
     seen[table] = heading
     yield f"\n## {heading}\n\n{_one_line(table.__doc__)}\n\n"
     yield "| key | type | default | meaning |\n| --- | --- | --- | --- |\n"
+    meanings = docstrings(table)
     for key, field in fields.items():
         type_name = field.title or _type_name(field.annotation)
-        yield f"| `{key}` | {type_name} | {_default(field, type_name)} | {_one_line(field.description)} |\n"
+        yield f"| `{key}` | {type_name} | {_default(field, type_name)} | {_one_line(meanings.get(key))} |\n"
     for key, field in fields.items():
         for inner, inner_path in _tables(field.annotation, f"{path}.{key}".lstrip(".")):
             yield from _sections(inner, inner_path, kind, seen)

@@ -4,10 +4,9 @@ import math
 import re
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
-if TYPE_CHECKING:
-    import pint
+from softsensor.config.known_units import meaning
 
 Dimension = frozenset[tuple[str, float]]
 """Base dimensions and their powers; empty for a pure number."""
@@ -47,33 +46,18 @@ class Unit:
 
 
 @cache
-def _registry() -> "pint.UnitRegistry[float]":
-    import pint  # takes half a second, which `--help` should not pay
-
-    registry: pint.UnitRegistry[float] = pint.UnitRegistry()
-    registry.define("lpm = liter / minute")
-    return registry
-
-
-@cache
 def parse_unit(text: str) -> Unit:
     """Raises ValueError for text that is no unit."""
     if text in ("", "1", "-"):
         return Unit(text, 1.0, 0.0, frozenset())
     if fraction := _FRACTIONS.get(re.sub(r"[-. ]*%", "%", text)):
         return Unit(text, fraction[0], 0.0, frozenset(), fraction[1])
-    unknown = ValueError(f"{text!r} is not a unit. Write one like mol/L, degC, m^3/h, kJ/kg/K or %.")
-    if not _UNIT_TEXT.fullmatch(text) or _STACKED_POWERS.search(text):
-        raise unknown
-    registry = _registry()
-    try:
-        unit = registry.parse_units(_BARE_POWER.sub(r"^\1", "1" + text if text[0] == "/" else text))
-        zero, one = (float(registry.Quantity(v, unit).to_base_units().magnitude) for v in (0.0, 1.0))
-    except Exception as error:  # pint lets its tokenizer's and evaluator's errors through
-        raise unknown from error
-    dimension = frozenset((str(name), float(power)) for name, power in unit.dimensionality.items())  # type: ignore[arg-type]
+    harmless = _UNIT_TEXT.fullmatch(text) and not _STACKED_POWERS.search(text)  # pint would work out m^9^9^9
+    if not (found := harmless and meaning(_BARE_POWER.sub(r"^\1", "1" + text if text[0] == "/" else text))):
+        raise ValueError(f"{text!r} is not a unit. Write one like mol/L, degC, m^3/h, kJ/kg/K or %.")
+    zero, one, powers = found
     basis = next((basis for basis, ratio in _RATIOS.items() if ratio.fullmatch(text)), None)
-    return Unit(text, float(f"{one - zero:.12g}") if zero else one, zero, dimension, basis)
+    return Unit(text, float(f"{one - zero:.12g}") if zero else one, zero, frozenset(powers.items()), basis)
 
 
 def split_quantity(text: str) -> tuple[float, str] | None:

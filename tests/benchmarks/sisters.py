@@ -1,12 +1,10 @@
 """Starting 100 `etbe` units that each have their own numbers, against 100 equal ones; and a fit against a replay."""
 
-import resource
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from tests.support.environment import COMMAND
+from tests.support.environment import COMMAND, cpu_seconds, keep_bytecode
 
 START = """
 import sys
@@ -25,14 +23,8 @@ FREE = ["--free", "heat_of_reaction", "--free", "wall"]
 OWN_NUMBERS = {"parameters.heat_of_reaction": -40, "parameters.density": 0.6, "signals.T_z1.noise": 0.05}
 
 
-def cpu_seconds(*command):
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    subprocess.run([*map(str, command)], check=True, capture_output=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-
-
 def main():
+    keep_bytecode()
     equal = cpu_seconds(sys.executable, "-c", START)
     print(f"100 equal units start in {equal:.1f} s of CPU")
     for key, value in OWN_NUMBERS.items():

@@ -1,6 +1,7 @@
 """What the tests need from outside the repository, and running the command as a user does."""
 
 import asyncio
+import compileall
 import os
 import socket
 import subprocess
@@ -35,6 +36,18 @@ def shared(*parts):
 def softsensor(*arguments, cwd=None, env=None):
     command = [*COMMAND, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False, cwd=cwd, env=env)
+
+
+def keep_bytecode():
+    """As an installed copy has. Under PYTHONDONTWRITEBYTECODE each command would compile the product anew."""
+    compileall.compile_dir(ROOT / "softsensor", quiet=2)
+
+
+def cpu_seconds(*command):
+    before = os.times()
+    subprocess.run([*map(str, command)], check=True, capture_output=True)
+    after = os.times()
+    return after.children_user + after.children_system - before.children_user - before.children_system
 
 
 def free_port():
