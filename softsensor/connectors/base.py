@@ -28,8 +28,8 @@ Acknowledge = Callable[[], None]
 Deliver = Callable[[list[Reading], Acknowledge | None], None]
 """Hands one message's readings to the daemon. It is called on the event loop and never blocks.
 
-The daemon calls the acknowledgement once, on the event loop and in order of delivery, when the readings
-are journalled or have been dropped for good.
+The daemon calls the acknowledgement once, on the event loop and in each unit's order of delivery, when the
+readings are journalled or have been dropped for good.
 """
 
 

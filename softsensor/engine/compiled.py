@@ -80,8 +80,9 @@ def _observed(config: Config) -> Observer:
 
 def compiled(config: Config) -> Compiled:
     key = fingerprint(config)
+    found = _in_use.get(key) or Compiled(config)  # outside the lock, so that no other unit waits for a build
     with _lock:
-        _in_use[key] = found = _in_use.get(key) or Compiled(config)
+        found = _in_use.setdefault(key, found)
         if found not in _recent:
             _recent.append(found)
         return found

@@ -99,6 +99,11 @@ UNBROKEN = (Cause.RESTART, Cause.EDITED, Cause.ROTATION, Cause.CHANGED_MODEL)
 """Those of a segment whose samples go on from the last one's."""
 
 
+def files_of(path: Path) -> list[Path]:
+    """All that SQLite keeps for a database, which itself comes last."""
+    return [path.with_name(path.name + suffix) for suffix in ("-wal", "-shm", "")]
+
+
 def code_of(error: Exception) -> int:
     """SQLite's primary result code, or 0."""
     return getattr(error, "sqlite_errorcode", 0) & 0xFF

@@ -17,7 +17,7 @@ def lock(state_dir: Path) -> sqlite3.Connection:
         state_dir.mkdir(parents=True, exist_ok=True)
         if path.exists() and path.stat().st_size:
             path.write_bytes(b"")
-        held = sqlite3.connect(path, timeout=_PATIENCE)
+        held = sqlite3.connect(path, timeout=_PATIENCE, check_same_thread=False)
         held.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
     except (sqlite3.Error, OSError) as error:
         if held:

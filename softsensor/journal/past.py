@@ -9,7 +9,7 @@ from softsensor.config.load import parse_config
 from softsensor.config.schema import Config
 from softsensor.config.units import conversion
 from softsensor.engine.compiled import fingerprint
-from softsensor.engine.edits.kinship import forebears, scale
+from softsensor.engine.edits.kinship import Scale, forebears, scale
 from softsensor.errors import InputError
 from softsensor.journal.lab_acts import Act, acts_of
 from softsensor.journal.reader import JournalReader, Segment
@@ -37,17 +37,24 @@ class Converter:
         )
 
 
+def heirs(before: Config, after: Config) -> dict[str, tuple[str, Scale]]:
+    """For each signal that outlasts an edit, by its name before: its name now, and the way to its unit now."""
+    known = forebears(before, after).items()
+    return {old: (new, scale(before.signals[old].unit, after.signals[new].unit)) for new, old in known}
+
+
 class LabConverter:
     """Gives the lab's records from before an edit the names and the units that their signals have now."""
 
     def __init__(self, before: Config, after: Config) -> None:
         self._before, self._after = before.signals, after.signals
-        self._names = {old: new for new, old in forebears(before, after).items()}
+        self._heirs = heirs(before, after)
 
     def check(self, check: LabCheck) -> LabCheck | None:
         """None if its signal is gone, or now has a unit of another kind."""
-        if (name := self._names.get(check.signal)) is None:
+        if check.signal not in self._heirs:
             return None
+        name, _ = self._heirs[check.signal]
         units = self._before[check.signal].calibrated_unit, self._after[name].calibrated_unit
         try:
             factor, shift = (1.0, 0.0) if units[0] == units[1] else conversion(*units)
@@ -57,9 +64,7 @@ class LabConverter:
         return check._replace(signal=name, value=value, predicted=predicted, sd=abs(factor) * check.sd)
 
     def act(self, act: Act) -> Act:
-        if (name := self._names.get(act.signal)) is None:
-            return act
-        convert = scale(self._before[act.signal].unit, self._after[name].unit)
+        name, convert = self._heirs.get(act.signal, (act.signal, Scale()))
         former = None if act.former_value is None else convert(act.former_value)
         return act._replace(signal=name, value=convert(act.value), former_value=former)
 

@@ -17,7 +17,7 @@ from softsensor.journal.recovery import config_of, relive_anew, restore
 from softsensor.models.observability.ranks import is_batch
 
 MOST_TICKS = 50_000
-"""The other units wait meanwhile."""
+"""The unit publishes nothing meanwhile."""
 
 
 def rebuild(config: Config, journal: JournalReader) -> Timeline | None:

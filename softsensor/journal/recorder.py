@@ -30,11 +30,14 @@ def release() -> str:
 
 
 class Recorder:
+    """Rows wait for `flush`, so that another unit's commit never takes a part of a turn."""
+
     def __init__(self, store: Store, config: Config) -> None:
         self.store, self._config = store, config
         self._segment = self._samples = self._acts = 0
         self._rotate_at = self._checkpoint_at = 0.0
         self._failures = -1  # the store's, as the segment began
+        self._rows: list[tuple[str, Sequence[object]]] = []
 
     @property
     def is_recording(self) -> bool:
@@ -45,16 +48,17 @@ class Recorder:
         """Start a segment from the engine as it is now, and delete what has outlived the retention."""
         if not self.store.is_open:
             return
-        config, write = self._config, self.store.write
-        self._failures = self.store.failures
-        self._prune()
-        self._segment = write(
-            "INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)",
-            [config.name, timeline.clock, timeline.shift, cause, fingerprint(config), release(), self._document()],
-        )
-        self._samples = 0
+        config, store, state = self._config, self.store, timeline.engine.checkpoint()
+        row = config.name, timeline.clock, timeline.shift, cause, fingerprint(config), release(), self._document()
         self._rotate_at = timeline.clock + config.journal.retention / _SEGMENTS_PER_RETENTION
-        self.checkpoint(timeline, first=True)
+        with store.together:
+            self.flush()
+            if store.is_open:
+                self._failures, self._samples = store.failures, 0
+                self._prune()
+                self._segment = store.write("INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row)
+                self._write_checkpoint(state, timeline.clock, first=True)
+                self.flush()
 
     def sample(self, sample: Sample) -> None:
         self._samples += 1
@@ -84,11 +88,14 @@ class Recorder:
 
     def checkpoint(self, timeline: Timeline, *, first: bool = False) -> None:
         if self.is_recording:
-            state = timeline.engine.checkpoint()
-            row = self._segment, first, timeline.clock, self._samples, state
-            self.store.write("REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?)", row)
-            ticks = max(_TICKS_PER_CHECKPOINT, len(state) / _CHECKPOINT_BYTES_PER_TICK)
-            self._checkpoint_at = timeline.clock + ticks * self._config.period
+            self._write_checkpoint(timeline.engine.checkpoint(), timeline.clock, first=first)
+
+    def flush(self) -> None:
+        if self._rows:
+            rows, self._rows = self._rows, []
+            with self.store.together:
+                for sql, row in rows if self.is_recording else ():
+                    self.store.write(sql, row)
 
     def needs_upkeep(self, timeline: Timeline) -> bool:
         return self.is_recording and timeline.clock >= min(self._rotate_at, self._checkpoint_at)
@@ -100,20 +107,25 @@ class Recorder:
             self.checkpoint(timeline)
 
     def _write(self, sql: str, row: Sequence[object]) -> None:
-        if self.is_recording:
-            self.store.write(sql, row)
+        self._rows.append((sql, row))
+
+    def _write_checkpoint(self, state: bytes, clock: float, *, first: bool) -> None:
+        self._write(
+            "REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?)", (self._segment, first, clock, self._samples, state)
+        )
+        ticks = max(_TICKS_PER_CHECKPOINT, len(state) / _CHECKPOINT_BYTES_PER_TICK)
+        self._checkpoint_at = clock + ticks * self._config.period
 
     def _document(self) -> str:
         """It names where each secret is kept, and never holds one."""
         return _to_json(self._config.document)
 
     def _prune(self) -> None:
-        with self.store.reading() as journal:
-            segments = journal.segments(self._config.name)
-            for segment in _expired(segments, self._config.journal.retention):
-                self.store.write("DELETE FROM segments WHERE id = ?", [segment.id])
-            if segments:  # only a restart needs it, and that will use the next segment's
-                self.store.write("DELETE FROM checkpoints WHERE segment = ? AND NOT is_first", [segments[-1].id])
+        segments = self.store.segments(self._config.name)
+        for segment in _expired(segments, self._config.journal.retention):
+            self.store.write("DELETE FROM segments WHERE id = ?", [segment.id])
+        if segments:  # only a restart needs it, and that will use the next segment's
+            self.store.write("DELETE FROM checkpoints WHERE segment = ? AND NOT is_first", [segments[-1].id])
 
 
 def _expired(segments: list[Segment], retention: float) -> Iterator[Segment]:

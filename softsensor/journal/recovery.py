@@ -10,10 +10,10 @@ from softsensor.config.load import parse_config
 from softsensor.config.schema import Config
 from softsensor.engine.checkpoint import UnusableCheckpoint
 from softsensor.engine.compiled import compiled, fingerprint
-from softsensor.engine.edits.kinship import forebears, scale
 from softsensor.engine.engine import Engine
 from softsensor.engine.timeline import Timeline
 from softsensor.errors import InputError
+from softsensor.journal.past import heirs
 from softsensor.journal.reader import JournalReader, Segment
 from softsensor.samples import Estimate, Sample
 
@@ -40,8 +40,7 @@ def samples_for(config: Config, journal: JournalReader, segment: Segment, after:
     samples, before = journal.samples(segment, after), config_of(journal, segment, config) or config
     if before is config:
         return (sample for sample in samples if sample.signal in config.signals)
-    known = forebears(before, config).items()
-    now = {old: (new, scale(before.signals[old].unit, config.signals[new].unit)) for new, old in known}
+    now = heirs(before, config)
     return (
         one._replace(signal=now[one.signal][0], value=now[one.signal][1](one.value))
         for one in samples

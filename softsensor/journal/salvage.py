@@ -2,12 +2,13 @@
 
 import math
 import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from softsensor.journal.layout import is_damage, migrate
+from softsensor.journal.layout import files_of, is_damage, migrate
 
 _KEYS = {
     "checkpoints": "is_first",
@@ -21,7 +22,23 @@ _KEYS = {
 _MOST_DOUBLINGS = 40
 
 
-def salvage(damaged: Path, target: Path) -> list[str]:
+def replace_damaged(path: Path, number: int) -> tuple[str, list[str]]:
+    """With what can be salvaged. Returns the name under which it is kept, and the tables that lost rows."""
+    partial = path.with_name("salvaged.partial")
+    kept = path.with_name(f"damaged-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{number}.sqlite")
+    try:
+        partial.unlink(missing_ok=True)
+        lost = _salvage(path, partial)
+        for file, target in zip(files_of(path), files_of(kept), strict=True):
+            if file.exists():
+                file.rename(target)
+        partial.rename(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    return kept.name, lost
+
+
+def _salvage(damaged: Path, target: Path) -> list[str]:
     """Returns the tables that lost rows. Raises sqlite3.Error if the copy cannot be written."""
     lost = []
     with closing(sqlite3.connect(target.absolute().as_uri(), uri=True, isolation_level=None)) as connection:

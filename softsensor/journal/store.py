@@ -1,19 +1,22 @@
 """The journal's file, held by one daemon. Nothing that goes wrong with it stops estimation."""
 
 import logging
+import math
 import os
 import sqlite3
+import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from softsensor.errors import InputError, joined
 from softsensor.journal import lock
-from softsensor.journal.layout import FILE_NAME, Cause, code_of, format_of, is_damage, migrate
-from softsensor.journal.reader import JournalReader
-from softsensor.journal.salvage import salvage
+from softsensor.journal.layout import FILE_NAME, Cause, code_of, files_of, format_of, is_damage, migrate
+from softsensor.journal.reader import JournalReader, Segment
+from softsensor.journal.salvage import replace_damaged
+from softsensor.journal.shelf import FileShelf
 
 log = logging.getLogger(__name__)
 
@@ -22,8 +25,8 @@ T = TypeVar("T")
 RETRY = 5.0  # s between attempts on a journal that failed
 _RETRY_OF_SALVAGE = 600.0  # s, since each attempt fills the disk
 _LARGEST_CHECKED = 100e6  # bytes; checking a larger file would hold up the start
-_CACHE_PER_UNIT = 32  # KiB: the pages that a unit appends to
-_SUFFIXES = ("-wal", "-shm", "")
+_CACHE = 512  # KiB; the system's own cache serves nearly as well
+_ALL_DELETED = "SELECT 1 FROM sqlite_sequence WHERE name = 'segments' AND NOT EXISTS (SELECT 1 FROM segments)"
 
 
 class JournalStatus(NamedTuple):
@@ -34,14 +37,19 @@ class JournalStatus(NamedTuple):
 
 
 class Store:
-    """After a failure it ignores writes until `reopen` succeeds. All but `status` is for one thread."""
+    """For any thread. After a failure it ignores writes until `mend` succeeds, and no writer waits for that."""
 
     def __init__(self, state_dir: Path) -> None:
         """Raises InputError if the folder cannot be used, or another daemon has it."""
-        self.state_dir, self._path, self._units = state_dir, state_dir / FILE_NAME, 1
+        self.state_dir, self._path, self.shelf = state_dir, state_dir / FILE_NAME, FileShelf(state_dir)
         self.loss: Cause | None = None
         """Why a unit that has no record may have had one."""
-        self._problem, self._failures, self._retry_at = "", 0, 0.0
+        self.failures = 0
+        """A segment that began before the last of them cannot be added to."""
+        self.together = threading.RLock()
+        """No commit comes between the writes of one who holds this."""
+        self._mending, self._problem, self._retry_at = threading.Lock(), "", 0.0
+        self._damage: Exception | None = None
         self._connection: sqlite3.Connection | None = None
         was_used = os.path.exists(state_dir / lock.FILE_NAME) or os.path.exists(self._path)  # noqa: PTH110
         self._lock = lock.lock(state_dir)
@@ -55,159 +63,147 @@ class Store:
     def is_open(self) -> bool:
         return self._connection is not None
 
+    @property
+    def needs_mending(self) -> bool:
+        return self._connection is None and time.monotonic() >= self._retry_at
+
     def status(self) -> JournalStatus:
-        return JournalStatus(self.state_dir, self._problem, self._failures, self._size())
-
-    def share_among(self, units: int) -> None:
-        self._units = units
-        self.write(self._cache_size, ())
-
-    @contextmanager
-    def reading(self) -> Iterator[JournalReader]:
-        """Needs `is_open`. A failure of the file ends the block quietly."""
-        assert self._connection
-        try:
-            yield JournalReader(self._connection)
-        except sqlite3.Error as error:
-            self._fail(error)
+        size = 0
+        for file in files_of(self._path):
+            with suppress(OSError):
+                size += file.stat().st_size
+        return JournalStatus(self.state_dir, self._problem, self.failures, size)
 
     def read(self, job: Callable[[JournalReader], T]) -> T | None:
-        """Also from a journal that cannot be written, or has to be salvaged first. None if there is no way."""
+        """What is committed, on a connection of its own, so that the job may take long. None if there is no way.
+
+        It also reads a journal that cannot be written, or has to be salvaged first.
+        """
         for _ in range(2):
-            if self.is_open or self.reopen():
-                with self.reading() as journal:
-                    return job(journal)
+            self.mend()
+            if connection := self._connection:
+                try:
+                    return self._read(job, "ro", "NORMAL")
+                except sqlite3.Error as error:
+                    with self.together:
+                        if self._connection is connection:  # or somebody else has dealt with it
+                            self._fail(error)
         # On a full disk there is no room for the shared index, which one that has the file to itself does not need.
         for mode, locking in (("ro", "NORMAL"), ("rw", "EXCLUSIVE")):
-            address = f"{self._path.absolute().as_uri()}?mode={mode}"
-            with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as connection:
-                connection.executescript(f"PRAGMA locking_mode = {locking}; PRAGMA query_only = ON")
-                format_of(connection, self._path)
-                return job(JournalReader(connection))
+            with suppress(sqlite3.Error):
+                return self._read(job, mode, locking)
         return None
+
+    def segments(self, unit: str) -> list[Segment]:
+        """With what is not yet committed."""
+        return self._use(lambda connection: JournalReader(connection).segments(unit)) or []
 
     def write(self, sql: str, row: Sequence[object]) -> int:
         """Returns the id of the last new row. The change lasts only after `commit`."""
-        try:
-            if self._connection:
-                return self._connection.execute(sql, row).lastrowid or 0
-        except sqlite3.Error as error:
-            self._fail(error)
-        return 0
+        return self._use(lambda connection: connection.execute(sql, row).lastrowid) or 0
 
     def commit(self) -> None:
-        if not (self._connection and self._connection.in_transaction):
-            return
-        try:
-            self._connection.commit()
+        self._use(self._commit)
+
+    def mend(self) -> None:
+        """If it is time to: salvage a damaged file, and open it again. Its units must then begin new segments."""
+        with self._mending:
+            if self.needs_mending and self._damage:
+                self._replace(self._damage)
+            if self.needs_mending:
+                try:
+                    self._connection = self._open()
+                except (sqlite3.Error, OSError, InputError) as error:
+                    self._fail(error)
+
+    def close(self) -> None:
+        with self._mending, self.together:
+            self._disconnect()
+            self._retry_at = math.inf
+            self._lock.close()
+
+    def _use(self, job: Callable[[sqlite3.Connection], T]) -> T | None:
+        with self.together:
+            try:
+                return job(self._connection) if self._connection else None
+            except (sqlite3.Error, OSError) as error:
+                self._fail(error)
+                return None
+
+    def _commit(self, connection: sqlite3.Connection) -> None:
+        if connection.in_transaction:
+            connection.commit()
             self._path.stat()  # SQLite would go on writing to a file that somebody has deleted
-        except (sqlite3.Error, OSError) as error:
-            self._fail(error)
-        else:
             if self._problem:
                 log.info("%s: is being written again.", self._path)
             self._problem = ""
 
-    def reopen(self) -> bool:
-        """Whether a failed journal has just been opened again. Its units must then begin new segments."""
-        if self._connection or time.monotonic() < self._retry_at:
-            return False
-        try:
-            self._open()
-        except (sqlite3.Error, OSError, InputError) as error:
-            self._fail(error)
-        return self.is_open
-
-    @property
-    def failures(self) -> int:
-        """A segment that began before the last of them cannot be added to."""
-        return self._failures
-
-    def close(self) -> None:
-        self._disconnect()
-        self._lock.close()
+    def _read(self, job: Callable[[JournalReader], T], mode: str, locking: str) -> T:
+        with closing(sqlite3.connect(f"{self._path.absolute().as_uri()}?mode={mode}", uri=True)) as connection:
+            connection.executescript(f"PRAGMA locking_mode = {locking}; PRAGMA query_only = ON")
+            format_of(connection, self._path)
+            return job(JournalReader(connection))
 
     def _open_at_start(self, was_used: bool) -> None:
         emptied = was_used and not (self._path.exists() and self._path.stat().st_size)
         try:
-            if self._open().execute(_ALL_DELETED).fetchone():
-                emptied = True
+            self._connection = self._open()
+            emptied |= bool(self._connection.execute(_ALL_DELETED).fetchone())
         except (sqlite3.Error, OSError) as error:
             if code_of(error) in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN):
                 raise InputError(f"{self._path}: cannot be written ({error}). Check its owner and mode.") from None
             self._fail(error)
-            self.reopen()
+            self.mend()
         if emptied:
             log.error("%s: was emptied or deleted, although a daemon has run here. A new one begins.", self._path)
             self.loss = Cause.EMPTIED_JOURNAL
 
     def _open(self) -> sqlite3.Connection:
-        self._connection = connection = sqlite3.connect(self._path, timeout=0.2)
-        found = format_of(connection, self._path)
-        if found and self._path.stat().st_size < _LARGEST_CHECKED:
-            _check(connection)
-        connection.executescript(
-            f"""PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;
-                PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = {32 << 20}; {self._cache_size}"""
-        )
-        migrate(connection, found)
+        connection = sqlite3.connect(self._path, timeout=0.2, check_same_thread=False)
+        try:
+            found = format_of(connection, self._path)
+            if found and self._path.stat().st_size < _LARGEST_CHECKED:
+                _check(connection)
+            connection.executescript(
+                f"""PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;
+                PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = {32 << 20}; PRAGMA cache_size = -{_CACHE}"""
+            )
+            migrate(connection, found)
+        except BaseException:
+            connection.close()
+            raise
         return connection
 
-    @property
-    def _cache_size(self) -> str:
-        return f"PRAGMA cache_size = -{128 + _CACHE_PER_UNIT * self._units}"
-
     def _fail(self, error: Exception) -> None:
-        self._disconnect()
-        self._failures += 1
-        self._retry_at = time.monotonic() + RETRY
+        self.failures += 1
         if is_damage(error):
-            try:
-                self._replace(error)
-            except (sqlite3.Error, OSError):  # there is no room; or Windows moves no file that a reader has open
-                self._retry_at = time.monotonic() + _RETRY_OF_SALVAGE
-            else:
-                return
-        if not self._problem:
-            log.error("%s: cannot be written (%s). Estimation goes on, but is not recorded.", self._path, error)
-        self._problem = f"cannot be written ({error})"
+            self._damage, self._retry_at, self._problem = error, 0.0, self._problem or "was damaged"
+        else:
+            self._give_up_for(RETRY, error)
+        self._disconnect()
 
-    def _replace(self, error: Exception) -> None:
-        """With what can be salvaged. The damaged file is kept."""
-        partial = self._path.with_name("salvaged.partial")
-        kept = f"damaged-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{self._failures}.sqlite"
+    def _give_up_for(self, seconds: float, error: Exception) -> None:
+        if not self._problem.startswith("cannot"):
+            log.error("%s: cannot be written (%s). Estimation goes on, but is not recorded.", self._path, error)
+        self._problem, self._retry_at = f"cannot be written ({error})", time.monotonic() + seconds
+
+    def _replace(self, damage: Exception) -> None:
         try:
-            partial.unlink(missing_ok=True)
-            lost = salvage(self._path, partial)
-            for file, suffix in zip(self._files(), _SUFFIXES, strict=True):
-                if file.exists():
-                    file.rename(file.with_name(kept + suffix))
-            partial.rename(self._path)
-        finally:
-            partial.unlink(missing_ok=True)
-        outcome = f"all that could be read, but lacks some or all {joined(lost)}" if lost else "all its rows"
-        log.error("%s: is damaged (%s). It is kept as %s. A new one has %s.", self._path, error, kept, outcome)
-        if self.loss != Cause.DAMAGED_JOURNAL:  # a disk that damages every file is not worth hurrying for
-            self.loss, self._retry_at = Cause.DAMAGED_JOURNAL, 0.0
-        self._problem = "was damaged"
+            kept, lost = replace_damaged(self._path, self.failures)
+        except (sqlite3.Error, OSError):  # there is no room; or Windows moves no file that a reader has open
+            self._give_up_for(_RETRY_OF_SALVAGE, damage)
+        else:
+            outcome = f"all that could be read, but lacks some or all {joined(lost)}" if lost else "all its rows"
+            log.error("%s: is damaged (%s). It is kept as %s. A new one has %s.", self._path, damage, kept, outcome)
+            if self.loss == Cause.DAMAGED_JOURNAL:  # a disk that damages every file is not worth hurrying for
+                self._retry_at = time.monotonic() + RETRY
+            self.loss, self._problem = Cause.DAMAGED_JOURNAL, "was damaged"
+        self._damage = None
 
     def _disconnect(self) -> None:
         if self._connection:
             self._connection.close()
         self._connection = None
-
-    def _files(self) -> list[Path]:
-        return [self._path.with_name(FILE_NAME + suffix) for suffix in _SUFFIXES]
-
-    def _size(self) -> int:
-        size = 0
-        for file in self._files():
-            with suppress(OSError):
-                size += file.stat().st_size
-        return size
-
-
-_ALL_DELETED = "SELECT 1 FROM sqlite_sequence WHERE name = 'segments' AND NOT EXISTS (SELECT 1 FROM segments)"
 
 
 def _check(connection: sqlite3.Connection) -> None:

@@ -1,14 +1,18 @@
-"""A unit's segments, marks and lab acts, on their way to the journal."""
+"""A unit's segments, samples, marks and lab acts, on their way to the journal."""
 
 import logging
-from collections import deque
 
+from softsensor.config.schema import Config
 from softsensor.engine.diagnosis.wording import Diagnosis
 from softsensor.engine.timeline import Timeline
 from softsensor.journal.lab_acts import Act
 from softsensor.journal.layout import AFRESH, Cause
 from softsensor.journal.marks import Kind, Mark
+from softsensor.journal.past import LabConverter, latest_acts
+from softsensor.journal.reader import JournalReader
 from softsensor.journal.recorder import Recorder
+from softsensor.journal.store import Store
+from softsensor.samples import Sample
 
 log = logging.getLogger(__name__)
 
@@ -18,13 +22,39 @@ _MOST_MARKS, _MOST_ACTS = 50, 500
 class Diary:
     """What a journal that cannot be written has missed is told to it once it can."""
 
-    def __init__(self, unit: str, recorder: Recorder | None) -> None:
-        self._unit, self.recorder = unit, recorder
-        self.marks = deque[Mark](maxlen=_MOST_MARKS)
-        self.acts = deque[Act](recorder.latest_acts(_MOST_ACTS) if recorder else (), maxlen=_MOST_ACTS)
+    def __init__(self, config: Config, store: Store | None) -> None:
+        self._config, self.recorder = config, Recorder(store, config) if store else None
+        self.marks: tuple[Mark, ...] = ()
+        self.acts: tuple[Act, ...] = ()
         self._afresh: tuple[Cause, float] | None = None
         self._suspects: set[str] | None = None
         self._started_at: float | None = None
+
+    @property
+    def is_recording(self) -> bool:
+        return bool(self.recorder and self.recorder.is_recording)
+
+    @property
+    def can_catch_up(self) -> bool:
+        return bool(self.recorder and not self.recorder.is_recording and self.recorder.store.is_open)
+
+    def recall(self, journal: JournalReader) -> None:
+        self.acts = tuple(latest_acts(journal, self._config, _MOST_ACTS))
+
+    def inherit(self, earlier: "Diary") -> None:
+        """From before an edit."""
+        self.marks, self.acts = earlier.marks, tuple(map(LabConverter(earlier._config, self._config).act, earlier.acts))
+
+    def go_on(self, timeline: Timeline, cause: Cause, edit: str, *, is_restart: bool) -> None:
+        """Begin a segment with a state from before a restart or an `edit`."""
+        self.begin(timeline, cause)
+        if edit:
+            self.mark(timeline.clock, Kind.EDIT, edit)
+            log.info("%s: %s", self._config.name, edit)
+        if is_restart:
+            self.mark(timeline.clock, Kind.RESTART, "Restarted.")
+            log.info("%s: resumes from the journal.", self._config.name)
+        self.flush()
 
     def begin(self, timeline: Timeline, cause: Cause) -> None:
         """A segment."""
@@ -38,9 +68,9 @@ class Diary:
             found = timeline.engine.standing_diagnosis
             self._suspects = found.names if found else self._suspects
 
-    def recover(self, timeline: Timeline) -> None:
-        """The journal can be written again."""
-        if (recorder := self.recorder) and not recorder.is_recording:
+    def catch_up(self, timeline: Timeline) -> None:
+        """If the journal can be written again."""
+        if (recorder := self.recorder) and self.can_catch_up:
             missed = self._afresh and not recorder.has_segment_since(self._afresh[1])
             recorder.begin(timeline, self._afresh[0] if self._afresh and missed else Cause.JOURNAL_RECOVERED)
             for mark in self.marks:
@@ -51,14 +81,21 @@ class Diary:
 
     def mark(self, time: float, kind: Kind, text: str) -> None:
         if (mark := Mark(time, kind, text)) not in self.marks:  # a rebuild sees a batch begin once more
-            self.marks.append(mark)
+            self.marks = (*self.marks, mark)[-_MOST_MARKS:]
         if self.recorder:
             self.recorder.mark(mark)
 
-    def act(self, act: Act) -> None:
-        self.acts.append(act)
+    def sample(self, sample: Sample, act: Act | None) -> None:
+        if act:
+            self.acts = (*self.acts, act)[-_MOST_ACTS:]
         if self.recorder:
-            self.recorder.act(act)
+            self.recorder.sample(sample)
+            if act:
+                self.recorder.act(act)
+
+    def flush(self) -> None:
+        if self.recorder:
+            self.recorder.flush()
 
     def follow(self, timeline: Timeline, time: float) -> None:
         """Call it after each tick."""
@@ -72,7 +109,7 @@ class Diary:
         if (suspects := diagnosis.names if diagnosis else None) != self._suspects:
             self._suspects = suspects
             text = diagnosis.reason if diagnosis else "the diagnosis no longer holds"
-            log.warning("%s: %s.", self._unit, text)
+            log.warning("%s: %s.", self._config.name, text)
             self.mark(time, Kind.DIAGNOSIS if diagnosis else Kind.CLEARED, f"{text[0].upper()}{text[1:]}.")
 
 

@@ -1,160 +1,165 @@
-"""All the units of a daemon and their journals: the work that must stay off the event loop."""
+"""All the units of a daemon and their journals, and which of them has work to do."""
 
 import logging
 import math
 import time
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Sequence
 from pathlib import Path
 
 from softsensor.config.schema import Config
 from softsensor.engine.audit import unused_settings
-from softsensor.engine.compiled import fingerprint
+from softsensor.engine.compiled import Compiled, compiled, fingerprint
 from softsensor.engine.engine import Engine
 from softsensor.errors import InputError
 from softsensor.journal.layout import Cause
 from softsensor.journal.store import Store
 from softsensor.samples import Estimate
+from softsensor.service.arrivals import Arrival
 from softsensor.service.timings import Timings
-from softsensor.service.unit import Arrival, Unit
+from softsensor.service.unit import Unit
 
 log = logging.getLogger(__name__)
+
+Owner = str | Path
+"""Whose work it is: a unit's, by its name, or a journal's, by its folder."""
 
 MOST_WATCHED = 32
 """Units whose signals are predicted for the page, at the price of a second step per tick and of memory."""
 
-_UPKEEP_PER_TURN = 0.02  # s
+MOST_IN_MEMORY = 50
+"""Units. More than these put most of their windows away in their state_dir."""
+
 _REMEMBERED_IN_ALL, _REMEMBERED_AT_LEAST = 50_000, 100  # samples; a broker resends at most 20,000 messages
 
 
 class Fleet:
-    """Works in one thread. Other threads may read snapshots and the status of journals."""
+    """`prepare`, `build`, `step`, `commit`, `settle`, `close` and the chores take time, and are for other threads.
+
+    The caller sees to it that a unit is with one thread at a time.
+    """
 
     def __init__(self, timings: Timings) -> None:
         self.units: dict[str, Unit] = {}
         self.stores: dict[Path, Store] = {}
         """It is replaced, never changed, so that any thread may walk it."""
         self.next_close = -math.inf
-        self.last_progress: float | None = None
-        """By the monotonic clock. One round may take minutes after a long outage."""
+        """Of the units that are not at work."""
+        self.watched: list[str] = []
+        """The one that was looked at last comes first."""
         self._timings, self._last_round = timings, -math.inf
-        self._watched: list[str] = []  # the one that was looked at last comes first
         self._awaiting_upkeep: dict[str, Unit] = {}
-        self.examining: dict[str, Unit] = {}
-        self._prepared: dict[str, Engine] = {}  # by fingerprint; held, so that each model is built once
-        self._failures: dict[Path, int] = {}  # of each store, when its units last caught up
+        self._examining: dict[str, Unit] = {}
+        self._prepared: dict[str, Compiled] = {}  # by fingerprint; held, so that each model is built once
 
     def prepare(self, config: Config) -> None:
         """All that can fail: build its model, and take hold of its journal. Raises InputError."""
         if (key := fingerprint(config)) not in self._prepared:
-            self._prepared[key] = Engine(config)
+            Engine(config)
+            self._prepared[key] = compiled(config)
         if config.state_dir and (folder := config.state_dir.resolve()) not in self.stores:
             try:
                 self.stores = self.stores | {folder: Store(folder)}
             except InputError as error:
                 raise config.error("state_dir", str(error)) from None
 
-    def put(self, config: Config, running: Collection[str], cause: Cause | None = None) -> Unit:
-        """Start a unit that is prepared, or edit it. `running` has the names of all, and `cause` starts it afresh."""
-        unit = Unit(config, self.stores[config.state_dir.resolve()] if config.state_dir else None)
-        if earlier := self._take_out(config.name):
+    def build(self, config: Config, running: Collection[str], cause: Cause | None = None) -> Unit:
+        """For a config that is prepared. `running` has the names of all units, and `cause` starts a new one afresh."""
+        store = self.stores[config.state_dir.resolve()] if config.state_dir else None
+        unit = Unit(config, store, saves_memory=len(running) > MOST_IN_MEMORY)
+        if earlier := self.units.get(config.name):
             unit.succeed(earlier)
         else:
             unit.resume(max(_REMEMBERED_IN_ALL // len(running), _REMEMBERED_AT_LEAST), running, cause)
-        self.units[config.name], self.next_close = unit, -math.inf
-        if config.name not in self._watched and len(self._watched) < MOST_WATCHED:
-            self._watched.append(config.name)
-        self.last_progress = time.monotonic()
         return unit
+
+    def add(self, unit: Unit) -> None:
+        """In place of any that has its name."""
+        name = unit.config.name
+        self._drop_chores(name)
+        self.units[name], self.next_close = unit, -math.inf
+        if name not in self.watched and len(self.watched) < MOST_WATCHED:
+            self.watched = [*self.watched, name]
+
+    def remove(self, name: str) -> Unit:
+        self._drop_chores(name)
+        self.watched = [other for other in self.watched if other != name]
+        return self.units.pop(name)
 
     def watch(self, name: str) -> None:
         """In place of the unit that has gone longest without a look."""
-        self._watched = [name, *(other for other in self._watched if other != name)][:MOST_WATCHED]
-
-    def remove(self, name: str) -> None:
-        self._watched = [other for other in self._watched if other != name]
-        if unit := self._take_out(name):
-            unit.upkeep()
+        self.watched = [name, *(other for other in self.watched if other != name)][:MOST_WATCHED]
 
     def settle(self, changed: Iterable[Config]) -> None:
         """After units have come and gone: commit, and let go of what none of them needs."""
         _log_unused_settings(changed)
-        self._commit()
-        sharing = Counter(unit.store for unit in self.units.values())
-        for store in self.stores.values():
-            if sharing[store]:
-                store.share_among(sharing[store])
-            else:
+        needed = {unit.store for unit in self.units.values()}
+        for unit in self.units.values():
+            unit.saves_memory = len(self.units) > MOST_IN_MEMORY
+        stores, self._prepared = self.stores, {}
+        self.stores = {folder: store for folder, store in stores.items() if store in needed}
+        for store in stores.values():
+            store.commit()
+            if store not in needed:
                 store.close()
-        self.stores, self._prepared = {folder: one for folder, one in self.stores.items() if sharing[one]}, {}
 
-    def work(self, arrivals: Mapping[str, Sequence[Arrival]], now: float) -> list[tuple[str, Estimate]]:
-        """One round. When it returns, the readings and the estimates are on disk, unless a journal has failed."""
-        clock_is_due = now > self.next_close or now < self._last_round
+    def due(self, now: float, busy: Container[Owner]) -> list[str]:
+        """The units that need a turn, whether or not readings have come. Each must be noted after it."""
         set_back, self._last_round = now < self._last_round, now
-        estimates = []
-        for name in self.units if clock_is_due else arrivals:
-            if (unit := self.units.get(name)) and (name in arrivals or now > unit.next_close or set_back):
-                estimates += [(name, estimate) for estimate in self._step(unit, arrivals.get(name, ()), now)]
-        if clock_is_due:
-            self.next_close = min((unit.next_close for unit in self.units.values()), default=math.inf)
-        self._commit()
+        if now <= self.next_close and not set_back:
+            return []
+        idle = {name: unit.next_turn(now) for name, unit in self.units.items() if name not in busy}
+        self.next_close = min((time for time in idle.values() if now <= time), default=math.inf)
+        return [name for name, time in idle.items() if now > time]
+
+    def step(self, name: str, arrivals: Sequence[Arrival], now: float) -> list[Estimate]:
+        """A unit's turn. The estimates may be published after `commit`."""
+        if (unit := self.units.get(name)) is None:  # a reload has just removed it
+            return []
+        began = time.perf_counter()
+        if estimates := unit.work(arrivals, now, is_watched=name in self.watched):
+            self._timings.step.observe((time.perf_counter() - began) / len(estimates))
         return estimates
 
-    @property
-    def needs_upkeep(self) -> bool:
-        failed = (store.failures != self._failures.get(folder, 0) for folder, store in self.stores.items())
-        return bool(self._awaiting_upkeep) or any(failed)
+    def commit(self, owners: Iterable[Owner]) -> None:
+        """Their readings and estimates are then on disk, unless a journal has failed."""
+        for store in {unit.store for owner in owners if (unit := self.units.get(str(owner))) and unit.store}:
+            store.commit()
 
-    def upkeep(self) -> None:
-        """Checkpoints, retention and mending, a little at a time."""
+    def note(self, owner: Owner, now: float) -> None:
+        """What it needs next, now that its work is done."""
+        if isinstance(owner, Path):
+            self.next_close = -math.inf  # the journal's units may have to catch up
+        elif unit := self.units.get(owner):
+            self.next_close = min(self.next_close, unit.next_turn(now))
+            for chores, needed in ((self._awaiting_upkeep, unit.needs_upkeep), (self._examining, unit.is_examining)):
+                if needed:
+                    chores[owner] = unit
+                else:
+                    chores.pop(owner, None)
+
+    def next_chore(self, busy: Container[Owner]) -> tuple[Owner, Callable[[], None]] | None:
+        """Work that no tick waits for. One diagnosis is finished before the next begins, since each takes memory."""
         for folder, store in self.stores.items():
-            if store.failures != self._failures.get(folder, 0) and (store.is_open or store.reopen()):
-                self._failures[folder] = store.failures
-                for unit in (unit for unit in self.units.values() if unit.store is store):
-                    unit.catch_up_journal()
-        deadline = time.monotonic() + _UPKEEP_PER_TURN
-        while self._awaiting_upkeep and time.monotonic() < deadline:
-            self._awaiting_upkeep.pop(next(iter(self._awaiting_upkeep))).upkeep()
-        self._commit()
-
-    def work_ahead(self) -> None:
-        """Diagnoses, a little at a time. One is finished before the next begins, since each takes memory."""
-        deadline = time.monotonic() + _UPKEEP_PER_TURN
-        while self.examining and time.monotonic() < deadline:
-            name, unit = next(iter(self.examining.items()))
-            unit.work_ahead()
-            if not unit.is_examining:
-                del self.examining[name]
+            if store.needs_mending and folder not in busy:
+                return folder, store.mend
+        for name, unit in self._awaiting_upkeep.items():
+            if name not in busy:
+                return name, unit.upkeep
+        if (first := next(iter(self._examining), None)) is None or first in busy:
+            return None
+        return first, self._examining[first].work_ahead
 
     def close(self) -> None:
         """Checkpoints make the next start quick."""
         for unit in self.units.values():
             unit.upkeep()
-        self._commit()
-        for store in self.stores.values():
-            store.close()
-
-    def _take_out(self, name: str) -> Unit | None:
-        self._awaiting_upkeep.pop(name, None)
-        self.examining.pop(name, None)
-        return self.units.pop(name, None)
-
-    def _step(self, unit: Unit, arrivals: Sequence[Arrival], now: float) -> list[Estimate]:
-        began, unit.is_watched = time.perf_counter(), unit.config.name in self._watched
-        if estimates := unit.work(arrivals, now):
-            self._timings.step.observe((time.perf_counter() - began) / len(estimates))
-        if unit.is_examining:
-            self.examining[unit.config.name] = unit
-        if unit.needs_upkeep:
-            self._awaiting_upkeep[unit.config.name] = unit
-        self.last_progress = time.monotonic()
-        return estimates
-
-    def _commit(self) -> None:
         for store in self.stores.values():
             store.commit()
-        self.last_progress = time.monotonic()
+            store.close()
+
+    def _drop_chores(self, name: str) -> None:
+        self._awaiting_upkeep.pop(name, None)
+        self._examining.pop(name, None)
 
 
 def _log_unused_settings(configs: Iterable[Config]) -> None:

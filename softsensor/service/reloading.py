@@ -16,6 +16,7 @@ from softsensor.service.roster import Roster, Stamp, as_refusal
 log = logging.getLogger(__name__)
 
 LOOK_EVERY = 2.0  # s
+_FILES_PER_SECOND = 500  # at most, so that looking costs a large fleet little
 _HOW = "Reload the daemon, with SIGHUP or systemctl reload."
 
 Wanted = dict[str, Config | InputError]
@@ -48,7 +49,7 @@ class Reloader:
         """Until cancelled."""
         while True:
             with suppress(TimeoutError):
-                await asyncio.wait_for(asked.wait(), LOOK_EVERY)
+                await asyncio.wait_for(asked.wait(), max(LOOK_EVERY, len(self._stamps) / _FILES_PER_SECOND))
             try:
                 if asked.is_set():
                     asked.clear()
@@ -66,7 +67,7 @@ class Reloader:
         daemon, running, wanted = self.daemon, self._running(), Wanted()
         self._stamps = await asyncio.to_thread(self._roster.stamps)
         for file in self._stamps:
-            one = await daemon.in_worker(partial(self._roster.load, file))
+            one = await daemon.in_thread(partial(self._roster.load, file))
             unchanged = isinstance(one, Config) and file in running and same_text(one, running[file])
             wanted[file] = running[file] if unchanged else await self._prepared(one)
         lineup, refused = admit(wanted, running, daemon.deliver)
@@ -91,7 +92,7 @@ class Reloader:
             if file in running:
                 remarks[file] = f"{file} is gone, but its unit still runs. {_HOW}"
         for file in (file for file, stamp in stamps.items() if self._stamps.get(file, ()) != stamp):
-            one = await self.daemon.in_worker(partial(self._roster.load, file))
+            one = await self.daemon.in_thread(partial(self._roster.load, file))
             differs = f"{file} differs from what runs" if file in running else f"{file} does not run"
             if isinstance(one, InputError):
                 remarks[file] = f"{differs}, and would be refused: {one}"

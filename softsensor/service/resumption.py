@@ -34,8 +34,17 @@ class Resumption(NamedTuple):
     edit: str = ""  # what was changed, and what became of the state
 
 
-def from_journal(config: Config, running: Collection[str], journal: JournalReader) -> Resumption:
-    """`running` has the names of all the daemon's units."""
+def at_start(config: Config, store: Store | None, running: Collection[str], cause: Cause | None) -> Resumption:
+    """`running` has the names of all the units. With a `cause` it starts afresh, unless that is only a suspicion."""
+    found = Resumption(None, Cause.FIRST_START)
+    if store and cause != Cause.ASKED:
+        found = store.read(partial(_from_journal, config, running)) or Resumption(None, Cause.UNREADABLE_JOURNAL)
+    if found.cause == Cause.FIRST_START:
+        return Resumption(None, cause or (store and store.loss) or Cause.FIRST_START)
+    return found
+
+
+def _from_journal(config: Config, running: Collection[str], journal: JournalReader) -> Resumption:
     if not (segments := journal.segments(config.name)):
         return Resumption(None, Cause.RENAMED if _may_be_renamed(config, running, journal) else Cause.FIRST_START)
     same = segments[-1].fingerprint == fingerprint(config)

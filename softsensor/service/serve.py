@@ -16,6 +16,8 @@ from softsensor.service.web import listening
 
 log = logging.getLogger(__name__)
 
+_SWITCH_INTERVAL = 0.0005  # s that a thread at long work may keep the interpreter from one that wants it back
+
 
 @asynccontextmanager
 async def serving(daemon: Daemon, prepare: Callable[[], Awaitable[None]] | None = None) -> AsyncIterator[list[str]]:
@@ -23,6 +25,9 @@ async def serving(daemon: Daemon, prepare: Callable[[], Awaitable[None]] | None 
     async with listening(daemon) as urls, daemon.opened():
         if prepare:
             await prepare()
+        else:
+            for config in daemon.configs.values():
+                await daemon.prepare(config)
         async with daemon.running():
             yield urls
 
@@ -30,6 +35,7 @@ async def serving(daemon: Daemon, prepare: Callable[[], Awaitable[None]] | None 
 async def serve(roster: Roster, hangups: Hangups, *, afresh: bool = False) -> None:
     """Until cancelled."""
     _allow_many_files()
+    sys.setswitchinterval(_SWITCH_INTERVAL)
     reloader = Reloader(roster)
     daemon = reloader.daemon
     daemon.afresh = afresh

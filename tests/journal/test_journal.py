@@ -71,7 +71,7 @@ def test_a_journal_that_is_deleted_under_the_daemon_is_begun_again(config, monke
         rig.run(range(1, 10))
         (config.state_dir / "journal.sqlite").unlink()
         rig.run([10])
-        rig.fleet.upkeep()
+        rig.do_chores()
         rig.run(range(11, 20))
     assert texts(replayed(config)[0]) == texts(rig.published[10:])
 

@@ -17,7 +17,7 @@ from softsensor.engine import checkpoint
 from softsensor.journal.layout import FILE_NAME, VERSION
 from softsensor.journal.reader import read_journal
 from softsensor.replay.journal import replay_journal
-from softsensor.service.unit import Arrival
+from softsensor.service.arrivals import Arrival
 from softsensor.simulation.plant import Plant
 from tests.support.fleet import START, Rig, query
 
@@ -53,8 +53,8 @@ def record(target):
                     arrivals = {
                         n: [Arrival(Reading(n, *s[:4]), now) for s in run[tick].samples] for n, run in runs.items()
                     }
-                    rig.fleet.work(arrivals, now)
-                    rig.fleet.work({}, now + 3)
+                    rig.round(arrivals, now)
+                    rig.round({}, now + 3)
         query(Path(folder), "VACUUM")
         Path(target).write_bytes(gzip.compress(Path(folder, FILE_NAME).read_bytes(), mtime=0))
 

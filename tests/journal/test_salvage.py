@@ -95,7 +95,7 @@ def test_a_start_on_a_full_disk_keeps_the_state(config, journal, monkeypatch, ca
         with full_disk():
             rig = stack.enter_context(Rig(config))
             went_on, problem = goes_on(config, rig), rig.unit.store.status().problem
-        rig.fleet.upkeep()
+        rig.do_chores()
         rig.run(range(605, 610))
     assert went_on
     assert "cannot be written" in problem
@@ -112,7 +112,7 @@ def test_a_journal_that_cannot_be_read_gives_a_fresh_start_with_all_three_notice
         other.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE")
         rig = Rig(config).__enter__()
         rig.run([600, 601])
-    rig.fleet.upkeep()
+    rig.do_chores()
     rig.run([602])
     rig.fleet.close()
     assert rig.published[0].quality == Quality.UNCERTAIN

@@ -2,7 +2,7 @@ import pytest
 
 from softsensor.connectors.base import Reading
 from softsensor.samples import Quality
-from softsensor.service.unit import Arrival
+from softsensor.service.arrivals import Arrival
 from tests.support.daemon import replayed, tank
 from tests.support.fleet import START, Rig, query, samples, texts, undisturbed
 
@@ -72,5 +72,5 @@ def test_a_source_whose_clock_stays_wrong_is_named_once_but_a_backlog_is_not(con
 
 def test_a_daemon_on_the_wall_clock_says_how_to_follow_a_played_log(config, caplog):
     with Rig(config) as rig:
-        rig.fleet.work({"tank": [Arrival(Reading("tank", *samples(1)[0]), START + 86400)]}, START + 86400)
+        rig.round({"tank": [Arrival(Reading("tank", *samples(1)[0]), START + 86400)]}, START + 86400)
     assert "--set clock=data" in caplog.text

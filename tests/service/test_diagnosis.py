@@ -2,9 +2,7 @@
 
 import itertools
 
-from softsensor.connectors.base import Reading
 from softsensor.service.metrics import _unit_points
-from softsensor.service.unit import Arrival
 from tests.support.faulty import ESTERS, healthy, misread
 from tests.support.fleet import Rig, query, texts
 from tests.support.units import run, unit
@@ -17,13 +15,10 @@ def test_it_is_logged_exported_and_the_same_as_in_replay_across_a_restart(tmp_pa
     for part in (times[:200], times[200:]):
         with Rig(config) as rig:
             for now in part:
-                arrivals = [Arrival(Reading("esters", *one[:4]), now) for one in samples if one.received_at == now]
-                rig.fleet.work({"esters": arrivals}, now)
-                published += [estimate for _, estimate in rig.fleet.work({}, now + 3)]
-                while rig.fleet.examining:
-                    rig.fleet.work_ahead()
-                    worked += 1
-            snapshot = rig.fleet.units["esters"].snapshot
+                rig.play(one for one in samples if one.received_at == now)
+                worked += rig.do_chores()
+        published += rig.published
+    snapshot = rig.unit.snapshot
     assert worked
     assert published == run(config, samples)
     assert ("suspect", {"suspect": "T_tank", "fault": "offset"}, 1) in _unit_points(snapshot, {})

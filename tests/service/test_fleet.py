@@ -9,10 +9,11 @@ from softsensor.engine.engine import Engine
 from softsensor.errors import InputError
 from softsensor.samples import Quality
 from softsensor.service import daemon as daemon_module
+from softsensor.service import pump
+from softsensor.service.bulletin import FAILED
 from softsensor.service.daemon import Daemon
 from softsensor.service.fleet import Fleet
 from softsensor.service.serve import serving
-from softsensor.service.unit import FAILED
 from tests.support.broker import Subscriber
 from tests.support.daemon import replayed, tank
 from tests.support.environment import eventually
@@ -43,12 +44,20 @@ def test_two_units_cannot_have_one_name():
         Daemon([tank(), tank()])
 
 
-async def test_stuck_observers_stall_no_connection_and_their_queue_is_bounded(broker, monkeypatch, caplog):
+async def test_a_hung_unit_is_noticed_stalls_no_connection_and_its_queue_is_bounded(broker, monkeypatch, caplog):
     settings = {**ANY_PORT, "mqtt.url": broker.url, "limits.queue": 5}
     daemon, entered, freed = Daemon([tank(settings), tank(settings, name="calm")]), threading.Event(), threading.Event()
-    work = Fleet.work
-    monkeypatch.setattr(Fleet, "work", lambda *arguments: (entered.set(), freed.wait(60), work(*arguments))[-1])
+    step = Fleet.step
+
+    def hangs(fleet, unit, *rest):
+        if unit == "tank":
+            entered.set()
+            freed.wait(60)
+        return step(fleet, unit, *rest)
+
+    monkeypatch.setattr(Fleet, "step", hangs)
     monkeypatch.setattr(daemon_module, "STUCK_AFTER", 0.1)
+    monkeypatch.setattr(pump, "LONGEST_TURN", 0.1)
     with Subscriber(broker) as plant:
         async with serving(daemon):
             await eventually(lambda: entered.is_set() and daemon.is_connected("tank"), "a connection")

@@ -7,9 +7,9 @@ import sqlite3
 from softsensor.connectors.base import Reading
 from softsensor.engine.engine import Engine
 from softsensor.samples import Sample
+from softsensor.service.arrivals import Arrival
 from softsensor.service.fleet import Fleet
 from softsensor.service.timings import Timings
-from softsensor.service.unit import Arrival
 
 START = 1_800_000_000.0
 
@@ -58,13 +58,13 @@ class Rig:
     def reload(self, *configs):
         for config in configs:
             self.fleet.prepare(config)
-            self.fleet.put(config, self.by_unit, self._cause)
+            self.fleet.add(self.fleet.build(config, self.by_unit, self._cause))
         self.fleet.settle(configs)
 
     def ask(self, request, now):
         """Of the first unit's lab book."""
         plan = self.unit.plan(request, now)
-        self._publish({self.unit.config.name: [Arrival(reading, now, act) for reading, act in plan.steps]}, now)
+        self.round({self.unit.config.name: [Arrival(reading, now, act) for reading, act in plan.steps]}, now)
         return plan
 
     def play(self, rows):
@@ -89,10 +89,24 @@ class Rig:
 
     def send(self, rows, now):
         arrivals = {name: [Arrival(Reading(name, *row[:4]), now) for row in rows] for name in self.by_unit if rows}
-        self._publish(arrivals, now)
+        self.round(arrivals, now)
 
-    def _publish(self, arrivals, now):
-        for name, estimate in self.fleet.work(arrivals, now):
-            self.by_unit[name].append(estimate)
-        while self.fleet.needs_upkeep and all(store.is_open for store in self.fleet.stores.values()):
-            self.fleet.upkeep()
+    def round(self, arrivals, now):
+        """As the pump does it, but for the threads. Examinations and a failed journal are left to `do_chores`."""
+        for name in dict.fromkeys([*self.fleet.due(now, ()), *arrivals]):
+            self.by_unit[name] += self.fleet.step(name, arrivals.get(name, ()), now)
+            if self.fleet.units[name].needs_upkeep:
+                self.fleet.units[name].upkeep()
+            self.fleet.note(name, now)
+        self.fleet.commit(self.by_unit)
+        self._now = now
+
+    def do_chores(self):
+        """Returns how many there were."""
+        count = 0
+        while chore := self.fleet.next_chore(()):
+            chore[1]()
+            self.fleet.note(chore[0], self._now)
+            count += 1
+        self.round({}, self._now)
+        return count

@@ -33,6 +33,9 @@ class Checks:
         self.add(checks)
         return checks
 
+    def start_afresh(self) -> None:
+        self.records, self.unreported, self.changes = {}, (), self.changes + 1
+
     def inherit(self, earlier: "Checks") -> None:
         """From before an edit."""
         convert = LabConverter(earlier._config, self._config).check

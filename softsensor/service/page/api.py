@@ -29,7 +29,7 @@ _MOST_STRETCHES = 1000
 
 class Api:
     def __init__(self, daemon: Daemon, memory: Memory) -> None:
-        self._daemon, self._memory, self._reruns = daemon, memory, Reruns(daemon.in_worker)
+        self._daemon, self._memory, self._reruns = daemon, memory, Reruns(daemon.in_thread)
         self._one_at_a_time = asyncio.Lock()  # many threads at once would starve the observers
 
     async def units(self, _: web.Request) -> web.Response:
@@ -77,7 +77,7 @@ class Api:
     async def _work_out(self, past: Past, parts: Sequence[str], latest: Latest) -> float:
         """Gives `past` the rerun that it needs, if any, and returns the share of it that is done."""
         if "signals" in parts:
-            await self._daemon.watch(latest.name)
+            self._daemon.watch(latest.name)
         if stretch := await self._from_thread(lambda: past.to_work_out(parts)):
             try:
                 ticks = await self._reruns.ticks(past.config, past.outline, latest.now, *stretch)

@@ -16,6 +16,7 @@ from softsensor.service.daemon import Daemon
 from softsensor.service.snapshot import Snapshot
 
 _BYTES_FOR_ESTIMATES, _BYTES_FOR_WORKINGS = 110_000, 58_000
+_BYTES_FOR_ALL = 12_000_000  # shared by the units whose journal has the rest
 _MOST_LAB_RESULTS = 150  # of about 230 bytes
 
 
@@ -85,9 +86,10 @@ def _row(names: Sequence[str]) -> np.dtype[np.void]:
 class Recent:
     """All that the page remembers of one unit. It takes under 150 kB, and 60 kB more while the unit is watched."""
 
-    def __init__(self, outline: Outline) -> None:
-        self.outline = outline
-        self.estimates = Ticks.within(outline.trend_names, _BYTES_FOR_ESTIMATES)
+    def __init__(self, outline: Outline, size: int = _BYTES_FOR_ESTIMATES) -> None:
+        """`size` is in bytes, for the estimates until somebody looks at them."""
+        self.outline, self._size = outline, min(size, _BYTES_FOR_ESTIMATES)
+        self.estimates = Ticks.within(outline.trend_names, self._size)
         self.workings: Ticks | None = None
         self.lab = deque[LabCheck](maxlen=_MOST_LAB_RESULTS)
         self.checks = 0
@@ -100,6 +102,8 @@ class Recent:
     def add(self, estimate: Estimate, snapshot: Snapshot) -> None:
         if workings := snapshot.workings.get(estimate.time):
             estimate = workings.beside(estimate)
+        if snapshot.is_watched != (self.workings is not None):
+            self._resize(_BYTES_FOR_ESTIMATES if snapshot.is_watched else self._size)
         self.estimates.add(estimate)
         if snapshot.is_watched:
             self.workings = self.workings or Ticks.within(self.outline.working_names, _BYTES_FOR_WORKINGS)
@@ -108,6 +112,12 @@ class Recent:
             self.workings = None
         self.lab += estimate.lab
         self.checks += len(estimate.lab)
+
+    def _resize(self, size: int) -> None:
+        if (ring := Ticks.within(self.outline.trend_names, size)).capacity != self.estimates.capacity:
+            for estimate in self.estimates:
+                ring.add(estimate)
+            self.estimates = ring
 
 
 class Memory:
@@ -120,7 +130,9 @@ class Memory:
     def of(self, unit: str) -> Recent:
         recent, outline = self._units.get(unit), self._daemon.outline(unit)
         if recent is None or (recent.outline is not outline and recent.outline != outline):
-            recent = self._units[unit] = Recent(outline)
+            configs = self._daemon.configs
+            size = _BYTES_FOR_ALL // len(configs) if configs[unit].state_dir else _BYTES_FOR_ESTIMATES
+            recent = self._units[unit] = Recent(outline, size)
         recent.outline = outline
         if len(self._units) > len(self._daemon.configs):
             self._units = {name: one for name, one in self._units.items() if name in self._daemon.configs}

@@ -24,7 +24,6 @@ from softsensor.service.page.recent import Ticks
 PIECE = 20_000
 """The most periods to ask for at once."""
 
-_TURN = 0.02  # s on the observers' thread, so that no tick has to wait for long
 _PATIENCE = 1.0  # s before a request is told to ask again
 _KEPT_FOR, _MOST_KEPT = 120.0, 4  # s, and reruns
 _SAMPLES_AT_ONCE = 5000
@@ -51,8 +50,8 @@ class Rerun:
         return (self._reached - self._began) / (end - self._began) if self._began > -math.inf else 0.0
 
     def work(self, end: float) -> None:
-        """For one turn, on the observers' thread. Raises InputError."""
-        deadline = time.monotonic() + _TURN
+        """For as long as a request will wait. Raises InputError."""
+        deadline = time.monotonic() + _PATIENCE
         while self._reached < end:
             self._reached = next(self._steps, math.inf)
             if time.monotonic() > deadline:
@@ -99,8 +98,8 @@ class Rerun:
 class Reruns:
     """Keeps the latest few for a while, so that zooming and panning need not begin anew."""
 
-    def __init__(self, in_worker: Callable[[Callable[[], None]], Awaitable[None]]) -> None:
-        self._in_worker = in_worker
+    def __init__(self, in_thread: Callable[[Callable[[], None]], Awaitable[None]]) -> None:
+        self._in_thread = in_thread
         self._kept: dict[Rerun, asyncio.TimerHandle] = {}
         self._one_at_a_time = asyncio.Lock()
 
@@ -113,11 +112,7 @@ class Reruns:
             early = start - min(end - start, PIECE * config.period / 2)  # for a pan to the left
             rerun = next(kept, None) or Rerun(config, shown, early, now)
             self._forget(rerun)
-            deadline = time.monotonic() + _PATIENCE
-            while rerun.share_of(end) < 1:
-                await self._in_worker(lambda: rerun.work(end))
-                if time.monotonic() > deadline:
-                    break
+            await self._in_thread(lambda: rerun.work(end))
             self._kept[rerun] = asyncio.get_running_loop().call_later(_KEPT_FOR, self._forget, rerun)
             if len(self._kept) > _MOST_KEPT:
                 self._forget(next(iter(self._kept)))

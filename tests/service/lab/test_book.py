@@ -150,7 +150,7 @@ def test_what_was_done_while_the_journal_failed_is_recorded_once_it_works(rig, c
     monkeypatch.setattr("softsensor.journal.store.RETRY", 0.0)
     (config.state_dir / "journal.sqlite").unlink()
     do(rig, entry(A, note=ANN))
-    rig.fleet.upkeep()
+    rig.do_chores()
     assert query(config.state_dir, "SELECT action, value, who FROM lab_acts") == [("entered", A, "Ann")]
 
 

@@ -37,12 +37,12 @@ def test_an_operator_watches_enters_a_result_and_loses_the_daemon():
         for place in ("h1", "article h3 >> nth=0", "article h3 >> nth=1", "#signals"):
             expect(page.locator(place)).to_contain_text(MARKUP)
 
-        enter(page, "2,75", token="").to_contain_text("token is missing or wrong")
-        enter(page, "2,75", TOKEN).to_contain_text("Taken: assay = 2.75 g/L")
+        enter(page, "2,95", token="").to_contain_text("token is missing or wrong")
+        enter(page, "2,95", TOKEN).to_contain_text("Taken: assay = 2.95 g/L")
         [(sampled_at, value)] = wait_until(lambda: plotted(page, TREND, "lab"), "the point").items()
-        assert (value, abs(sampled_at - time.time()) < 300) == (2.75, True)
+        assert (value, abs(sampled_at - time.time()) < 300) == (2.95, True)
         expect(page.locator("#lab output")).to_contain_text(f"sampled at {local(sampled_at, ZONE)}")
-        expect(page.locator("#signals")).to_contain_text("lab 2.750")
+        expect(page.locator("#signals")).to_contain_text("lab 2.950")
 
         notice = expect(page.get_by_role("alert"))
         notice.to_be_hidden()

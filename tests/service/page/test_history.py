@@ -17,7 +17,7 @@ from softsensor.journal.layout import FILE_NAME
 from softsensor.journal.reader import read_journal
 from softsensor.samples import Quality, iso_time
 from softsensor.service import fleet
-from softsensor.service.page import api, rerun
+from softsensor.service.page import api, recent, rerun
 from tests.journal.test_released import RELEASED
 from tests.support.daemon import tank
 from tests.support.environment import eventually
@@ -83,7 +83,6 @@ async def test_nothing_is_filled_where_nothing_came_or_nothing_was_missed(config
 
 async def test_old_signals_are_worked_out_bit_by_bit_and_only_once(config, monkeypatch):
     monkeypatch.setattr(rerun, "_PATIENCE", 0.0)
-    monkeypatch.setattr(rerun, "_TURN", 0.0)
     past = Yesterday(config).live(range(130))
     async with served(config, ticks=0) as (client, _):
         answer, shares = await worked_out(client, **period(past, 105, 125), parts="signals")
@@ -210,3 +209,17 @@ def test_a_journal_of_the_first_release_is_worked_out_to_what_it_published(tmp_p
     for tick, was in zip(again.ticks, published, strict=True):
         assert {name: tick.values[name] for name in was.values} == pytest.approx(was.values, rel=1e-6)
         assert math.isfinite(tick.values["read T_1"])
+
+
+async def test_a_unit_of_a_large_fleet_remembers_few_ticks_and_its_journal_gives_the_rest(monkeypatch, tmp_path):
+    monkeypatch.setattr(recent, "_BYTES_FOR_ALL", 100)
+    monkeypatch.setattr(fleet, "MOST_WATCHED", 0)
+    config = tank(SETTINGS | {"period": 0.02, "signals.feed.initial": 3, "state_dir": tmp_path})
+    async with served(config, ticks=12) as (client, published):
+        for watched in (0, 1):
+            monkeypatch.setattr(fleet, "MOST_WATCHED", watched)
+            await get(client, "/api/units/tank/history", parts="signals")
+            wanted = len(published) + 3
+            await eventually(lambda wanted=wanted: len(published) >= wanted, "more ticks")
+            expected = {round(one.time, 3) for one in published}
+            assert expected <= by_time((await get(client, "/api/units/tank/history"))["trends"]["c"]).keys()

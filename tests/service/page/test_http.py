@@ -133,7 +133,7 @@ async def test_lab_entry_needs_the_units_own_token_and_never_shows_it(tmp_path, 
 
 
 async def test_a_result_that_busy_observers_leave_unconfirmed_can_be_sent_again(tmp_path, monkeypatch):
-    busy, free, work = threading.Event(), threading.Event(), Fleet.work
+    busy, free, work = threading.Event(), threading.Event(), Fleet.step
 
     def held_up(*arguments):
         busy.set()
@@ -144,7 +144,7 @@ async def test_a_result_that_busy_observers_leave_unconfirmed_can_be_sent_again(
         now = iso_time(time.time())
         with monkeypatch.context() as patch:
             patch.setattr(lab_entry, "_PATIENCE", 0.05)
-            patch.setattr(Fleet, "work", held_up)
+            patch.setattr(Fleet, "step", held_up)
             await eventually(busy.is_set, "the observers to be busy")
             status, answer = await enter(client, time=now)
         free.set()
