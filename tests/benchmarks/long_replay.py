@@ -1,9 +1,8 @@
-"""`softsensor replay`, file to file, on years of data: one simulated day, repeated."""
+"""`softsensor replay`, file to file, in CPU time: one simulated day, repeated for DAYS days."""
 
 import os
 import subprocess
 import tempfile
-import time
 from datetime import timedelta
 from pathlib import Path
 
@@ -15,7 +14,9 @@ from tests.benchmarks import peers
 from tests.benchmarks.ekf_step import peer
 from tests.support.environment import COMMAND
 
+DAYS = int(os.environ.get("DAYS", "365"))
 TICKS_A_DAY = 2880
+DAYS_TO_COMPILE = 18  # a shorter replay is always interpreted
 DAILY_LEVELS = {
     "jacketed-cstr": {"parameters.x3f": (-1.0, -1.3, -0.8, -1.2), "parameters.q": (1.0, 0.85, 1.15)},
     "etbe": {
@@ -48,34 +49,33 @@ def write_days(example, days, folder):
     return logs
 
 
-def replay(example, logs, *, compiled):
-    """Seconds from start to exit, and the peak memory in MB."""
-    command = [*COMMAND, "replay", example, *logs, "--out", logs[0].with_name("estimates.csv")]
-    started = time.perf_counter()
-    process = subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, env={**os.environ, "SOFTSENSOR_COMPILE": str(+compiled)}
-    )
-    _, status, usage = os.wait4(process.pid, 0)
+def replay(example, logs, *flags, compiled=True):
+    """Seconds of CPU time, and the peak memory in MB."""
+    command = [*COMMAND, "replay", example, *logs, "--out", logs[0].with_name("estimates.csv"), *flags]
+    environment = {**os.environ, "SOFTSENSOR_COMPILE": str(+compiled)}
+    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL, env=environment).pid, 0)
     assert status == 0
-    return time.perf_counter() - started, usage.ru_maxrss / 1024
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
-def measure(example, years, compiled):
-    with tempfile.TemporaryDirectory() as folder:
-        replay(example, write_days(example, 20, Path(folder)), compiled=compiled)  # fills the compiler's cache
-        logs = write_days(example, 365 * years, Path(folder))
-        # A machine's speed wanders, so the peer runs just before and just after, and its better time counts.
-        before, _ = peer(peers.filterpy_step, 5)
-        seconds, megabytes = replay(example, logs, compiled=compiled)
-        filterpy = min(before, peer(peers.filterpy_step, 5)[0])
-    per_row = seconds / (365 * years * TICKS_A_DAY) * 1e6
-    ratio = f", {filterpy / per_row:.1f} x filterpy's {filterpy:.0f} µs" if example == "jacketed-cstr" else ""
-    how = "compiled" if compiled else "interpreted"
-    print(f"{example}, {years} y, {how}: {seconds:.0f} s, {megabytes:.0f} MB, {per_row:.1f} µs/row{ratio}", flush=True)
+def measure(example, logs, *flags, compiled):
+    # A machine's speed wanders, so the peer runs just before and just after, and its better time counts.
+    before, _ = peer(peers.filterpy_step, 5)
+    seconds, megabytes = replay(example, logs, *flags, compiled=compiled)
+    filterpy = min(before, peer(peers.filterpy_step, 5)[0])
+    per_row = seconds / (DAYS * TICKS_A_DAY) * 1e6
+    print(
+        f"{example}, {DAYS} days, {'compiled' if compiled else 'interpreted'}: {seconds:.1f} s, {megabytes:.0f} MB, "
+        f"{per_row:.1f} µs/row, {filterpy / per_row:.1f} x filterpy's {filterpy:.0f} µs",
+        flush=True,
+    )
 
 
 def main():
     for example in DAILY_LEVELS:
-        for compiled in (False, True):
-            measure(example, 1, compiled)
-    measure("jacketed-cstr", 10, compiled=True)
+        with tempfile.TemporaryDirectory() as folder:
+            replay(example, write_days(example, DAYS_TO_COMPILE, Path(folder)))  # fills the compiler's cache
+            logs = write_days(example, DAYS, Path(folder))
+            measure(example, logs, compiled=True)
+            if example == "jacketed-cstr":
+                measure(example, logs, compiled=False)
