@@ -9,7 +9,7 @@ from functools import partial
 
 from softsensor.charts.outline import Outline
 from softsensor.config.schema import Config
-from softsensor.connectors.base import Status
+from softsensor.connectors.base import Acknowledge, Reading, Status
 from softsensor.journal.layout import Cause
 from softsensor.journal.store import JournalStatus
 from softsensor.service.arrivals import Arrival
@@ -45,7 +45,7 @@ class Daemon:
         self._fleet = Fleet(self.timings)
         self._board = board = Switchboard(self._fleet, self.timings)
         self._pump, self._units, self._changes = board.pump, self._fleet.units, 0
-        self.deliver, self.listeners, self.overflowed = board.deliver, board.listeners, board.overflowed
+        self.listeners, self.overflowed = board.listeners, board.overflowed
         self.in_thread, self.watch = board.pump.threads.run, self._fleet.watch
         self._ended = asyncio.Queue[asyncio.Task[None]]()
         self.line_up(Lineup(configs, self.deliver))
@@ -93,6 +93,10 @@ class Daemon:
     @property
     def is_stuck(self) -> bool:
         return self.last_progress is not None and time.monotonic() - self.last_progress > STUCK_AFTER
+
+    def deliver(self, readings: list[Reading], acknowledge: Acknowledge | None) -> None:
+        """For connectors."""
+        self._board.deliver(readings, acknowledge)
 
     async def lab_book(self, unit: str) -> list[Line]:
         """The results of its window, the latest first."""

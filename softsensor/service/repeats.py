@@ -9,14 +9,17 @@ from softsensor.samples import Sample
 class Repeats:
     def __init__(self, samples: Iterable[Sample] = ()) -> None:
         """In order of arrival."""
-        self._said = {(one.signal, one.sampled_at): _statement(one.value, one.quality) for one in samples}
+        self._said: dict[str, dict[float, tuple[float | None, int]]] = {}  # by signal and time
+        for one in samples:
+            self._said.setdefault(one.signal, {})[one.sampled_at] = _statement(one.value, one.quality)
 
     def has_come(self, reading: Reading) -> bool:
         """Only what was last said of a time counts, since a status may change, and change back."""
-        if reading.sampled_at is None or (key := (reading.signal, reading.sampled_at)) not in self._said:
+        said, time = self._said.get(reading.signal), reading.sampled_at
+        if said is None or time is None or time not in said:
             return False
-        before, self._said[key] = self._said[key], _statement(reading.value, reading.quality)
-        return before == self._said[key]
+        before, said[time] = said[time], _statement(reading.value, reading.quality)
+        return before == said[time]
 
 
 def _statement(value: float, quality: int) -> tuple[float | None, int]:

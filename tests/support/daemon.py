@@ -35,9 +35,9 @@ def set_options(settings):
 class Running:
     """`with Running("play", ...) as process:` is a softsensor command in the background."""
 
-    def __init__(self, *arguments, settings=None, env=None, command=COMMAND):
+    def __init__(self, *arguments, settings=None, env=None, command=COMMAND, patience=60):
         self._command = [*command, *map(str, arguments), *set_options(settings or {})]
-        self._env = env
+        self._env, self._patience = env, patience
 
     def __enter__(self):
         self._folder = tempfile.TemporaryDirectory(prefix="softsensor-test-")
@@ -65,7 +65,9 @@ class Running:
         return self._output.read_text()
 
     def says(self, pattern):
-        wait_until(lambda: re.search(pattern, self.output) or self.process.poll() is not None, repr(pattern))
+        wait_until(
+            lambda: re.search(pattern, self.output) or self.process.poll() is not None, repr(pattern), self._patience
+        )
         found = re.search(pattern, self.output)
         assert found, self.output
         return found
@@ -94,7 +96,7 @@ class Daemon(Running):
         return self
 
     def ready(self):
-        wait_until(lambda: self.get("/readyz")[0] == 200, "the daemon to be ready")
+        wait_until(lambda: self.get("/readyz")[0] == 200, "the daemon to be ready", self._patience)
         return self
 
     def get(self, path):
