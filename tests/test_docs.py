@@ -1,15 +1,19 @@
 """The examples in the manual work, and its links lead somewhere."""
 
+import contextlib
 import re
-import shlex
 import shutil
 import tomllib
 
 import pytest
+from typer.main import get_command
 
+from softsensor import SoftSensor
+from softsensor.cli.app import app
 from softsensor.config.load import load_config, parse_config
 from softsensor.engine.engine import Engine
-from tests.support.environment import ROOT, softsensor
+from tests.support.environment import ROOT
+from tests.support.manual import commands_in, follow
 from tests.support.units import rmse, run, simulated
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -50,18 +54,40 @@ def test_the_python_examples_run(capsys, monkeypatch):
 
 def printed_by(page, folder):
     """Runs the page's commands there."""
-    commands = [shlex.split(line)[1:] for block in blocks(page, "sh") for line in block.splitlines()]
-    done = [softsensor(*command, cwd=folder) for command in commands]
-    assert [one.stderr for one in done if one.returncode] == []
-    return " ".join(" ".join(one.stdout for one in done).split())
+    with contextlib.chdir(folder):
+        printed = [follow(command) for block in blocks(page, "sh") for command in commands_in(block)]
+    return " ".join(" ".join(printed).split())
+
+
+def test_the_readme_quotes_the_diagnosis_that_the_guide_leads_to(tmp_path):
+    diagnosis = r"Diagnosis, [-\d: ]+ to [-\d: ]+: T_z2 has read [^,]*high since about 10:00"
+    assert re.search(diagnosis, (ROOT / "README.md").read_text(encoding="utf-8"))
+    assert re.search(diagnosis, printed_by("guides/diagnosis.md", tmp_path))
+
+
+def test_every_option_that_the_manual_gives_to_a_command_exists():
+    commands = get_command(app).commands
+    known = {(name, flag) for name, command in commands.items() for one in command.params for flag in one.opts}
+    text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES).replace("\\\n", "")
+    lines = re.findall(rf"softsensor ({'|'.join(commands)}) ([^`\n]*)", text)
+    given = {(name, flag) for name, rest in lines for flag in re.findall(r"--[a-z-]+", rest)}
+    assert ("fit", "--free") in given
+    assert given - known == set()
 
 
 def test_the_forecasts_of_the_manual_beat_no_change(tmp_path):
-    (tmp_path / "batch.toml").write_text(*blocks("guides/forecasts.md", "toml"))
+    batch, _ = blocks("guides/forecasts.md", "toml")
+    (tmp_path / "batch.toml").write_text(batch)
     printed = printed_by("guides/forecasts.md", tmp_path)
     for name in ("conversion_soon", "done min"):
         _, _, error, _, _, without_change = printed.rpartition(f" {name} ")[2].split()[:6]
         assert float(error) < float(without_change) / 2
+
+
+def test_the_control_advice_of_the_manual_is_published():
+    _, control = blocks("guides/forecasts.md", "toml")
+    sensor = SoftSensor("jacketed-cstr", settings=tomllib.loads(control) | {"diagnose": False})
+    assert 0 < sensor.replay(ROOT / "replay_data/jacketed-cstr/log.csv")["advice"][-1] < 3
 
 
 def test_the_hindsight_of_the_manual_is_scored_only_against_what_it_has_not_used(tmp_path):
@@ -107,7 +133,7 @@ def test_the_learned_unit_of_the_manual_can_run():
 
 
 def test_the_batch_and_the_instruments_of_the_manual_can_run():
-    [batch], [instruments] = blocks("guides/batches.md", "toml"), blocks("guides/instruments.md", "toml")
+    [_, batch], [instruments] = blocks("guides/batches.md", "toml"), blocks("guides/instruments.md", "toml")
     assert Engine(parse_config(tomllib.loads(batch))).model.batch_inputs == [1, 2]
     signals = {f"signals.{name}": one for name, one in tomllib.loads(instruments)["signals"].items()}
     assert Engine(load_config("anhydride-tank", signals)).model.field("T_1 offset")

@@ -1,7 +1,6 @@
 """Follows docs/start/tutorial.md: runs its commands, makes its edits, and holds it to its figures."""
 
 import re
-import shlex
 import shutil
 import subprocess
 import tomllib
@@ -10,7 +9,8 @@ import polars as pl
 import pytest
 
 from tests.support.broker import Broker, Subscriber
-from tests.support.environment import COMMAND, ROOT, softsensor, wait_until
+from tests.support.environment import COMMAND, ROOT, wait_until
+from tests.support.manual import commands_in, follow
 
 TUTORIAL = (ROOT / "docs/start/tutorial.md").read_text(encoding="utf-8")
 
@@ -21,17 +21,13 @@ def scores(output):
     return round(float(row[4]), 2), round(float(row[7]), 2)
 
 
-def test_the_tutorial_leads_from_two_files_to_a_live_estimate(tmp_path):
-    def follow(arguments):
-        done = softsensor(*arguments, cwd=tmp_path)
-        assert done.returncode == 0, done.stderr
-        return done.stdout
-
+def test_the_tutorial_leads_from_two_files_to_a_live_estimate(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     for name in ("log.csv", "lab.csv"):
         shutil.copy(ROOT / "replay_data" / "tutorial" / name, tmp_path)
     with Broker() as broker, Subscriber(broker, "softsensor/r101/estimate") as subscriber:
-        lines = re.findall(r"^softsensor (.*)", TUTORIAL.replace("mqtt://127.0.0.1:1883", broker.url), re.MULTILINE)
-        inspect, init, check, replay, fit, replay_tuned, run, play, explain = map(shlex.split, lines)
+        commands = commands_in(TUTORIAL.replace("mqtt://127.0.0.1:1883", broker.url))
+        inspect, init, check, replay, fit, replay_tuned, run, play, explain = commands
 
         assert "TI-102" in follow(inspect)
         follow(init)
@@ -49,7 +45,7 @@ def test_the_tutorial_leads_from_two_files_to_a_live_estimate(tmp_path):
         assert float(wall.removesuffix("kW/K")) == pytest.approx(4, abs=0.05)
         assert scores(follow(replay_tuned)) == (0.02, 0.15)
 
-        with subprocess.Popen([*COMMAND, *run, "--set", "http.listen=127.0.0.1:0"], cwd=tmp_path) as daemon:
+        with subprocess.Popen([*COMMAND, *run, "--set", "http.listen=127.0.0.1:0"]) as daemon:
             try:
                 wait_until(lambda: (tmp_path / "rehearsal" / "journal.sqlite").exists(), "the daemon")
                 follow([*play, "--speed", "inf"])
