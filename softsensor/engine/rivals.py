@@ -4,6 +4,7 @@ Each rival is the same filter from another guess, weighted by how likely it foun
 leads. It is moved only if the weight lies elsewhere, and the rivals are dropped once they have all met.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from statistics import NormalDist
 from typing import NamedTuple
@@ -59,26 +60,26 @@ class Contest:
             (count, np.sqrt(1 - _NARROW**2), first.P * np.outer(shrunk, shrunk), 1 - _WIDE_SHARE),
             (count // 3, _WIDE, first.P, _WIDE_SHARE),
         ):
-            for shares in _spread_evenly(many, len(self._unknown)):
-                z = first.z.copy()
-                for field, share in zip(self._unknown, shares, strict=True):
-                    z[field.entries] = _quantile(field, z[field.start], reach * field.sd, share)
-                states.append(layout.filled(state, z=z, P=P))
-                weights.append(weight / many)
-        return Rivals(np.array(states), np.log(weights))
+            guesses = np.tile(layout.filled(state, P=P), (many, 1))
+            for field, shares in zip(self._unknown, _spread_evenly(many, len(self._unknown)).T, strict=True):
+                guesses[:, field.entries] = _quantiles(field, first.z[field.start], reach * field.sd, shares)[:, None]
+            states.append(guesses)
+            weights += [weight / many] * many
+        return Rivals(np.concatenate(states), np.log(weights))
 
     def step(self, rivals: Rivals, leader: State, frame: Frame, dt: float) -> tuple[Rivals | None, State]:
         """`leader` has taken this step. Returns it, or else the state that it must move to."""
-        states, weights = [], []
-        for state, weight in zip(rivals.states, rivals.weights.tolist(), strict=True):
+        stepped = {}
+        for i, state in enumerate(rivals.states):
             with suppress(Diverged):
-                states.append(after := self._filter.step(state, frame, dt))
-                weights.append(weight - self._filter.cost(after))
-        if not states:
+                stepped[i] = self._filter.step(state, frame, dt)
+        if not stepped:
             return None, leader
+        states = np.array([*stepped.values()])
+        weights = rivals.weights[[*stepped]] - self._filter.costs(states)
         total = np.logaddexp.reduce(weights)
-        lead = rivals.lead - self._filter.cost(leader) - total
-        rivals = self._thinned(Rivals(np.array(states), np.array(weights) - total, lead, rivals.age + 1))
+        lead = rivals.lead - self._filter.costs(leader[None])[0] - total
+        rivals = self._thinned(Rivals(states, weights - total, lead, rivals.age + 1))
         means, sd = self._filter.means_and_sd(rivals.states)
         [mean], [own_sd] = self._filter.means_and_sd(leader[None])
         share, floor = np.exp(rivals.weights), 1e-9 * self._model.scale
@@ -102,18 +103,24 @@ class Contest:
         states, share = rivals.states[order], np.exp(rivals.weights[order])
         means, sd = self._filter.means_and_sd(states)
         radius = min(_SAME * (1 + rivals.age / _TICKS_TO_DOUBLE), _OFF)
-        free, kept, totals = np.ones(len(states), bool), [], []
-        for i in range(len(states)):
-            if free[i]:
-                apart = np.abs(means - means[i]) + np.abs(sd - sd[i]) > radius * np.minimum(sd, sd[i])
-                group = free & ~apart.any(axis=1)
-                free &= ~group
-                totals.append(share[group].sum())
-                kept.append(
-                    self._filter.blend(states[group], share[group] / totals[-1]) if group.sum() > 1 else states[i]
-                )
+        m, s = means.T[:, :, None], sd.T[:, :, None]  # (n, rivals, 1)
+        apart = (np.abs(m - m.mT) + np.abs(s - s.mT) > radius * np.minimum(s, s.mT)).any(axis=0)
+        kept, totals = [], []
+        for group in _groups(~apart):
+            totals.append(share[group].sum() if group[1:] else share[group[0]])
+            kept.append(self._filter.blend(states[group], share[group] / totals[-1]) if group[1:] else states[group[0]])
         order = np.argsort(totals, kind="stable")[::-1]
         return rivals._replace(states=np.array(kept)[order], weights=np.log(np.array(totals)[order] / sum(totals)))
+
+
+def _groups(near: NDArray[np.bool]) -> Iterator[list[int]]:
+    """Each in turn gathers those near it that are still free."""
+    free = [*range(len(near))]
+    while free:
+        first, *others = free
+        is_near = near[first].tolist()
+        yield [first, *(i for i in others if is_near[i])]
+        free = [i for i in others if not is_near[i]]
 
 
 def _linked_to_first(near: NDArray[np.bool]) -> NDArray[np.bool]:
@@ -142,8 +149,8 @@ def _spread_evenly(count: int, dimensions: int) -> Array:
     return (0.5 + np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, dimensions + 1)).astype(float)) % 1
 
 
-def _quantile(field: Field, mean: float, sd: float, share: float) -> float:
+def _quantiles(field: Field, mean: float, sd: float, shares: Array) -> Array:
     """Of a normal distribution that is cut off at the field's bounds."""
     normal = NormalDist(mean, sd)
     low, high = normal.cdf(field.lower), normal.cdf(field.upper)
-    return normal.inv_cdf(min(max(low + share * (high - low), 1e-9), 1 - 1e-9))
+    return np.array([*map(normal.inv_cdf, (low + shares * (high - low)).clip(1e-9, 1 - 1e-9).tolist())])

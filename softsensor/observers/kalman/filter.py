@@ -128,10 +128,10 @@ class KalmanFilter(Observer):
     def strains(self, state: State) -> Array:
         return strains(self.layout.split(state))
 
-    def cost(self, state: State) -> float:
-        """−ln of the likelihood of the last step's readings, but for a constant."""
-        parts = self.layout.split(state)
-        return parts.surprise.dot(parts.surprise) / 2 + parts.vagueness
+    def costs(self, states: Array) -> Array:
+        """Of each of several states: −ln of the likelihood of the last step's readings, but for a constant."""
+        surprise = self.layout.column(states, "surprise")
+        return np.vecdot(surprise, surprise) / 2 + self.layout.column(states, "vagueness")
 
     @property
     def first_sd(self) -> Array:
