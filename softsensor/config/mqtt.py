@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from softsensor.config.base import ConfigPath, Secret, Section
+from softsensor.config.base import ConfigPath, Secret, Section, shorthand
 from softsensor.config.jsonpath import compiled_query
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -109,6 +109,17 @@ class Mqtt(Section):
         return self
 
 
+class MqttAvailability(Section):
+    """Where a source says that it lives, and where the broker sends its will when it dies."""
+
+    topic: Topic
+    """The topic of that will."""
+    value: str = Field("value", min_length=1)
+    """The field that tells, if the message is JSON."""
+    online: bool | int | str = "online"
+    """What it says while the source lives. Anything else means that the source is gone."""
+
+
 class MqttSource(Section):
     """Where a signal arrives over MQTT. A JSON field may be a dotted path, such as "data.0.temperature"."""
 
@@ -128,6 +139,8 @@ class MqttSource(Section):
     """The codes or words that mean good, such as [3]. Any other is then bad. "" stands for a field that is absent."""
     uncertain_quality: tuple[bool | int | str, ...] = ()
     """The codes or words that mean uncertain."""
+    availability: Annotated[MqttAvailability, shorthand("topic")] | None = None
+    """The topic of the source's will, or a table. When the source dies, an online signal turns uncertain at once."""
     sparkplug: Annotated[Topic, _sparkplug_address("group/node", "group/node/device")] | None = None
     """Read a Sparkplug B metric of this "group/node" or "group/node/device" instead of a topic."""
     metric: str | None = Field(None, min_length=1)
@@ -137,6 +150,8 @@ class MqttSource(Section):
     def _one_protocol(self) -> Self:
         if self.sparkplug and self.model_fields_set & {"topic", "select", "value", "quality"}:
             raise ValueError("a Sparkplug metric has no topic, select, value or quality field. Name it with metric.")
+        if self.sparkplug and self.availability:
+            raise ValueError("a Sparkplug node's death is heeded by itself. Remove availability.")
         if not self.quality and (self.good_quality or self.uncertain_quality):
             raise ValueError("quality codes need the field that holds them. Name it with quality.")
         if self.metric and not self.sparkplug:

@@ -81,7 +81,7 @@ class OpcuaConnection(Credentials):
     """Whether an outage is filled from the server's history, where it keeps one."""
     service_level: bool | None = None
     """Whether a server whose ServiceLevel is 0 or 1 counts as down. By default it does, except for a single server
-    that has only ever said 0, since simple ones never set it."""
+    that has only ever said 0, since simple ones never set it. With a `state_dir` that is remembered across restarts."""
 
     @property
     def urls(self) -> list[str]:

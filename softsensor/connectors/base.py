@@ -1,11 +1,14 @@
 """The contract between the daemon and a connection to one server."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from softsensor.samples import Estimate, Quality, Ruling
+
+K = TypeVar("K")
+T = TypeVar("T")
 
 
 class Reading(NamedTuple):
@@ -82,3 +85,11 @@ class Resuming(Protocol):
 
     def resume(self, unit: str, progress: Progress) -> None:
         """Is called before `run`, for each unit that goes on from its journal."""
+
+
+def grouped(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
+    """A connection serves thousands of units, so whatever it looks up is filed once."""
+    groups: dict[K, list[T]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups

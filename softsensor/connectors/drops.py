@@ -1,15 +1,10 @@
-"""What a connection drops: why, and how much."""
+"""Why a connection drops a message or a value."""
 
-import logging
 from enum import StrEnum
-
-from softsensor.connectors.base import Status
-
-log = logging.getLogger(__name__)
 
 
 class Drop(StrEnum):
-    """Why a message or a value was dropped. These become metric labels, so none comes from the wire."""
+    """These become metric labels, so none comes from the wire."""
 
     TOO_LARGE = "too_large"
     TOO_DEEP = "too_deep"
@@ -27,21 +22,6 @@ class Drop(StrEnum):
     NOT_RECEIVED = "not_received"
     NOT_SENT = "not_sent"
     REFUSED = "refused"
+    NO_READINGS = "no_readings"
+    WITHDRAWN = "withdrawn"
     INTERNAL_ERROR = "internal_error"
-
-
-class Drops:
-    """Counts every drop, and logs the first of each kind."""
-
-    def __init__(self, name: str, status: Status) -> None:
-        self._name, self._counts = name, status.dropped
-
-    def add(self, reason: Drop, subject: str, detail: str) -> None:
-        """`subject` is a topic or a tag."""
-        if not self._counts[reason.value]:
-            log.warning(
-                "%s: dropped a message for %.200r: %s. Any more are only counted, as %s.",
-                *(self._name, subject, detail, reason.value),
-                exc_info=reason is Drop.INTERNAL_ERROR,
-            )
-        self._counts[reason.value] += 1

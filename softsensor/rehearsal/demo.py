@@ -10,6 +10,7 @@ from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 
+from softsensor.config.folder import Folder
 from softsensor.config.mqtt import Mqtt
 from softsensor.config.opcua import Opcua
 from softsensor.config.schema import Config
@@ -85,6 +86,7 @@ def _cut_off(config: Config, state_dir: Path) -> Config:
         "state_dir": state_dir,
         "journal": Journal(retention=_TICKS_KEPT * config.period),
         "http": config.http if "listen" in config.http.model_fields_set else http,
+        "folder": Folder(),
         "mqtt": Mqtt(),
         "opcua": Opcua(url=f"opc.tcp://127.0.0.1:{port}"),
         "signals": {name: signal.model_copy(update=unwired) for name, signal in config.signals.items()},

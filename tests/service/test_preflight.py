@@ -4,7 +4,7 @@ from copy import deepcopy
 
 import pytest
 
-from softsensor.connectors.opcua.certificates import make_certificate
+from softsensor.connectors.opcua.tools import make_certificate
 from softsensor.errors import ConfigError
 from softsensor.service.preflight import preflight
 from tests.connectors.mqtt.test_security import issue

@@ -10,9 +10,11 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from softsensor.config.schema import Config
-from softsensor.connectors.base import Deliver, Reading, Status
+from softsensor.connectors.base import Deliver, Reading
+from softsensor.connectors.drops import Drop
 from softsensor.connectors.folder.ledger import Ledger
 from softsensor.connectors.folder.watch import Read, Reader, Watch
+from softsensor.connectors.health import Health
 from softsensor.errors import InputError
 from softsensor.samples import Estimate, Quality, Sample, iso_time
 
@@ -34,7 +36,9 @@ class FolderConnector:
     def __init__(self, config: Config, folder: Path, reader: Reader, deliver: Deliver) -> None:
         self._config, self._folder, self._reader, self._deliver = config, folder, reader, deliver
         self.name, self.units = _text(str(folder)), frozenset([config.name])
-        self.status = Status(problem="not looked at yet", unreadable=())
+        self._health = Health(self.name)
+        self.status = self._health.status
+        self.status.unreadable = ()
         self._stopping = threading.Event()
         self._answered_at = math.inf
 
@@ -45,7 +49,9 @@ class FolderConnector:
             while True:
                 await asyncio.sleep(min(HUNG_AFTER, self._config.folder.every))
                 if time.monotonic() > self._answered_at + self._config.folder.every + HUNG_AFTER:
-                    self._down(f"does not answer for over {HUNG_AFTER:g} s. Check the share and its mount.")
+                    self._health.disconnected(
+                        f"does not answer for over {HUNG_AFTER:g} s. Check the share and its mount."
+                    )
         finally:
             self._stopping.set()
 
@@ -61,11 +67,12 @@ class FolderConnector:
                 try:
                     self._round(watch, ledger)
                 except OSError as error:
-                    self._down(f"cannot be listed ({error.strerror}). Check folder.path, and that it is mounted.")
+                    problem = f"cannot be listed ({error.strerror}). Check folder.path, and that it is mounted."
+                    self._health.disconnected(problem)
                 except InputError as error:
-                    self._down(_text(str(error)))
+                    self._health.disconnected(_text(str(error)))
                 except Exception:  # whatever it is, the next look may go well
-                    self._down("met an internal error. The daemon's log has more.", trace=True)
+                    self._health.disconnected("met an internal error. The daemon's log has more.", trace=True)
                 self._answered_at = time.monotonic()
                 self._stopping.wait(config.folder.every)
 
@@ -90,11 +97,11 @@ class FolderConnector:
         if not read.whole:
             return news
         if not read.samples:
-            self.status.dropped["no_readings"] += 1
+            self._health.count(Drop.NO_READINGS)
         # A file that is overwritten with each new injection withdraws nothing.
         first = min((sample.sampled_at for sample in read.samples), default=since)
         if results := [(name, at) for name, at in withdrawn if at >= first and self._is_lab(name)]:
-            self.status.dropped["withdrawn"] += len(results)
+            self._health.count(Drop.WITHDRAWN, len(results))
             log.warning(
                 "%s: no longer has the result of %s from %s, which stays in use. Withdraw or correct it on the page.",
                 *(_text(str(read.path)), results[0][0], iso_time(results[0][1])),
@@ -128,14 +135,10 @@ class FolderConnector:
         told = [_text(problem.replace(inside, ""))[:500] for problem in reversed(newest)]
         if len(problems) > len(newest):
             told.append(f"{len(problems) - len(newest):,} more files cannot be read.")
-        status.connections += not status.connected
         status.unreadable = tuple(problems)
-        status.connected, status.problem = True, " ".join(filter(None, [*told, ledger.problem]))
-
-    def _down(self, problem: str, trace: bool = False) -> None:
-        if problem != self.status.problem:
-            log.warning("%s: %s", self.name, problem, exc_info=trace)
-        self.status.connected, self.status.problem = False, problem
+        if not status.connected:
+            self._health.connected()
+        status.problem = " ".join(filter(None, [*told, ledger.problem]))
 
 
 def _text(name: str) -> str:

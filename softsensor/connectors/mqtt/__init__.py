@@ -1,11 +1,10 @@
 """MQTT and Sparkplug B."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 
 from softsensor.config.mqtt import Mqtt
 from softsensor.config.schema import Config
-from softsensor.connectors.base import Connector, Deliver
+from softsensor.connectors.base import Connector, Deliver, grouped
 from softsensor.connectors.mqtt.connector import MqttConnector
 from softsensor.connectors.mqtt.player import MqttPlayer
 from softsensor.connectors.mqtt.security import load_credentials
@@ -13,19 +12,18 @@ from softsensor.connectors.mqtt.sparkplug.node import EdgeNode
 
 __all__ = ["MqttPlayer", "mqtt_connectors"]
 
+_PER_UNIT = ("estimate_topic", "request_rebirth")
+
 
 def mqtt_connectors(configs: Sequence[Config], deliver: Deliver) -> list[Connector]:
     """One connector for each broker and login, and one more for each Sparkplug edge node that we are.
 
     A unit's estimates go to every connector that lists it. Raises ConfigError.
     """
-    readers: defaultdict[Mqtt, list[Config]] = defaultdict(list)
-    nodes: defaultdict[Mqtt, list[Config]] = defaultdict(list)
-    for config in configs:
-        if config.mqtt.url:
-            readers[_without(config.mqtt, "estimate_topic", "request_rebirth", "sparkplug")].append(config)
-            if config.mqtt.sparkplug:
-                nodes[_without(config.mqtt, "estimate_topic", "request_rebirth", "client_id")].append(config)
+    wired = [config for config in configs if config.mqtt.url]
+    readers = grouped(wired, lambda config: _without(config.mqtt, *_PER_UNIT, "sparkplug"))
+    publishing = [config for config in wired if config.mqtt.sparkplug]
+    nodes = grouped(publishing, lambda config: _without(config.mqtt, *_PER_UNIT, "client_id"))
     for group in readers.values():
         load_credentials(group[0])
     _refuse_clashes(list(readers.values()), "client_id")

@@ -1,14 +1,13 @@
 """The connection that reads every signal and publishes estimates as JSON."""
 
 import asyncio
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
 from paho.mqtt.matcher import MQTTMatcher
 
 from softsensor.config.schema import Config
-from softsensor.connectors.base import Deliver, Progress, Reading
+from softsensor.connectors.base import Deliver, Progress, Reading, grouped
 from softsensor.connectors.drops import Drop
 from softsensor.connectors.mqtt.dial import Reconnecting
 from softsensor.connectors.mqtt.filters import has_wildcard, without_overlaps
@@ -21,7 +20,8 @@ from softsensor.connectors.mqtt.reader import SignalReader, TopicReader
 from softsensor.connectors.mqtt.sparkplug.host import Host
 from softsensor.connectors.mqtt.sparkplug.taps import Tap
 from softsensor.connectors.mqtt.subscriptions import Subscriptions
-from softsensor.connectors.mqtt.topics import Route, digest, estimate_topic, own_topic, routes
+from softsensor.connectors.mqtt.topics import estimate_topic, own_topic, routes
+from softsensor.connectors.notes import Note, digest
 from softsensor.samples import Estimate
 
 _NOT_KEPT = "so what is sent while the daemon is away is lost."
@@ -40,29 +40,24 @@ class MqttConnector(Reconnecting):
 
         every = [route for config in configs for route in routes(config)]
         plain = [route for route in every if not route.source.sparkplug]
-        by_topic: defaultdict[str, list[Route]] = defaultdict(list)
-        for route in plain:
-            by_topic[route.topic].append(route)
+        by_topic = grouped(plain, lambda route: route.topic)
         self._readers = MQTTMatcher()  # type: ignore[no-untyped-call]
-        self._sparkplug = Host([r for r in every if r.source.sparkplug], deliver, self.status, self._drops)
-        self._signals: list[Tap | SignalReader] = [*self._sparkplug.taps]
-        for topic, own in by_topic.items():
-            self._readers[topic] = reader = TopicReader(own, self._drops, self._notices)
-            self._signals += reader.signals
-        self._inbox = Inbox(
-            deliver, [route for route in plain if route.live and not route.lab], self.status, self._drops
-        )
+        self._sparkplug = Host([r for r in every if r.source.sparkplug], deliver, self._health)
+        signals: list[Tap | SignalReader] = [*self._sparkplug.taps]
+        self._by_filter = {topic: TopicReader(own, self._health) for topic, own in by_topic.items()}
+        for topic, reader in self._by_filter.items():
+            self._readers[topic] = reader
+            signals += reader.signals
+        self._signals = grouped(signals, lambda signal: signal.route.config.name)
+        self._inbox = Inbox(deliver, [route for route in plain if route.live and not route.lab], self._health)
 
-        self._filters = self._wanted_filters(list(by_topic))
-        folder = min((config.state_dir for config in configs if config.state_dir), default=None)
-        note = folder and folder / f"mqtt-{digest([self.name, self.client_id])}.json"
-        self._subscriptions = Subscriptions(self._filters, note)
+        self._filters = self._wanted_filters([*self._inbox.availability.topics, *by_topic])
+        self._subscriptions = Subscriptions(self._filters, Note(configs, "mqtt", self.name, self.client_id))
 
     def resume(self, unit: str, progress: Progress) -> None:
         self._inbox.held.resume(unit, progress)
-        for signal in self._signals:
-            if signal.route.config.name == unit:
-                signal.resume(progress)
+        for signal in self._signals.get(unit, ()):
+            signal.resume(progress)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -74,19 +69,19 @@ class MqttConnector(Reconnecting):
         if self._link:
             self._link.publish(Outgoing(topic, estimate_payload(estimate, units)))
         else:
-            self._drops.add(Drop.NOT_SENT, topic, "the broker is not connected")
+            self._health.drop(Drop.NOT_SENT, topic, "the broker is not connected")
 
     def _session(self) -> Session:
         will = Outgoing(self._status_topic, b"offline", retain=True)
         return Session(
-            self.client_id, self._on_message, self._drops.add, persistent=True, will=will, ready=self._inbox.has_room
+            self.client_id, self._on_message, self._health.drop, persistent=True, will=will, ready=self._inbox.has_room
         )
 
     async def _serve(self, link: Link) -> None:
         self._link = link  # the backlog comes before the subscriptions are granted, and it makes estimates
         if self._subscriptions.had_session() and not link.terms.resumed:
             detail = "the broker did not keep our session, so what was sent meanwhile is lost. Turn on its persistence"
-            self._drops.add(Drop.SESSION_LOST, self.client_id, detail)
+            self._health.drop(Drop.SESSION_LOST, self.client_id, detail)
             self._inbox.restate(self._inbox.held.missed())
         try:
             granted = await self._subscriptions.renew(link)
@@ -100,18 +95,17 @@ class MqttConnector(Reconnecting):
         finally:
             self._sparkplug.detach()
 
-    def _report(self, problem: str, trace: bool = False) -> None:
-        """Each loss of the link, and each failed attempt, ends here."""
-        super()._report(problem, trace)
+    def _failed(self, problem: str, *, trace: bool = False) -> None:
+        super()._failed(problem, trace=trace)
         self._inbox.restate(self._inbox.held.disconnected())
 
     def _check_grants(self, link: Link, granted: dict[str, int | None]) -> None:
         if lowered := [topic for topic, qos in granted.items() if qos == 0 and self._filters[topic]]:
-            self._notices.add("backlog", f"the broker grants only QoS 0 for {lowered[0]}, {_NOT_KEPT}")
+            self._health.notice("backlog", f"the broker grants only QoS 0 for {lowered[0]}, {_NOT_KEPT}")
         elif not link.terms.keeps_session:
-            self._notices.add("backlog", f"the broker keeps no sessions, {_NOT_KEPT}")
+            self._health.notice("backlog", f"the broker keeps no sessions, {_NOT_KEPT}")
         else:
-            self._notices.clear("backlog")
+            self._health.notice("backlog", "")
 
     def _wanted_filters(self, topics: list[str]) -> dict[str, int]:
         """One filter for all of a unit's default topics."""
@@ -127,6 +121,9 @@ class MqttConnector(Reconnecting):
             # Tells a player that everything before its ping is journalled.
             self._inbox.when_caught_up(partial(link.publish, Outgoing(pong, message.payload[:64])))
             readers: list[Reader] = []
+        elif topic in self._inbox.availability.topics:
+            self._inbox.restate(self._inbox.held.orphaned(self._inbox.availability.hear(message)))
+            readers = [self._by_filter[topic]] if topic in self._by_filter else []  # no wildcard takes it for a value
         elif node := self._sparkplug.reader(topic):
             readers = [node]
         elif not (readers := list(self._readers.iter_match(topic))):  # type: ignore[no-untyped-call]

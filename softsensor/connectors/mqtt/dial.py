@@ -1,7 +1,6 @@
 """Opening a link, and opening another whenever it is lost."""
 
 import asyncio
-import logging
 import random
 import time
 from abc import ABC, abstractmethod
@@ -13,16 +12,12 @@ from paho.mqtt.client import MQTTv5, MQTTv311
 from paho.mqtt.enums import MQTTProtocolVersion
 
 from softsensor.config.schema import Config
-from softsensor.connectors.base import Status
-from softsensor.connectors.drops import Drops
+from softsensor.connectors.health import Health
 from softsensor.connectors.mqtt import problems
 from softsensor.connectors.mqtt.link import Link, Session
-from softsensor.connectors.mqtt.notices import Notices
 from softsensor.connectors.mqtt.problems import LinkError
 from softsensor.connectors.mqtt.security import load_credentials
 from softsensor.errors import ConfigError
-
-log = logging.getLogger(__name__)
 
 CONNECT_TIMEOUT, TRIAL_TIMEOUT = 5.0, 2.0  # s
 FIRST_PAUSE, LONGEST_PAUSE = 0.1, 3.0  # s between attempts
@@ -89,10 +84,9 @@ class Reconnecting(ABC):
     def __init__(self, name: str, configs: Sequence[Config]) -> None:
         self.name = name
         self.units = frozenset(config.name for config in configs)
-        self.status = Status(problem="not connected yet.")
+        self._health = Health(name)
+        self.status = self._health.status
         self._dialer = Dialer(configs[0])
-        self._drops = Drops(name, self.status)
-        self._notices = Notices(name, self.status)
         self._link: Link | None = None
 
     @abstractmethod
@@ -111,9 +105,9 @@ class Reconnecting(ABC):
             except LinkError as error:
                 brief = str(error) == problems.LOST and time.monotonic() - began < 2 * CONNECT_TIMEOUT
                 brief_lives = brief_lives + 1 if brief else 0
-                self._report(problems.LOST_AGAIN if brief_lives >= _BRIEF_LIVES_OF_A_TWIN else str(error))
+                self._failed(problems.LOST_AGAIN if brief_lives >= _BRIEF_LIVES_OF_A_TWIN else str(error))
             except Exception as error:
-                self._report(f"internal error ({type(error).__name__}).", trace=True)
+                self._failed(f"internal error ({type(error).__name__}).", trace=True)
             pause = FIRST_PAUSE if time.monotonic() - began > 2 * CONNECT_TIMEOUT else pause
             await asyncio.sleep(pause * random.uniform(0.7, 1))
             pause = min(2 * pause, LONGEST_PAUSE)
@@ -129,16 +123,11 @@ class Reconnecting(ABC):
             await link.close()
 
     def _ready(self, link: Link, granted: dict[str, int | None]) -> None:
-        self._link, self.status.connected = link, True
-        self.status.connections += 1
-        log.info("%s: connected.", self.name)
-        if refused := ", ".join([topic for topic, qos in granted.items() if qos is None][:3]):
-            self._notices.add("access", f"the broker does not let us read {refused}. Check its access list.")
-        else:
-            self._notices.clear("access")
-        self._notices.show()
+        self._link = link
+        refused = ", ".join([topic for topic, qos in granted.items() if qos is None][:3])
+        self._health.notice("access", refused and f"the broker does not let us read {refused}. Check its access list.")
+        self._health.connected()
 
-    def _report(self, problem: str, trace: bool = False) -> None:
-        if problem != self.status.problem:
-            log.warning("%s: %s", self.name, problem, exc_info=trace)
-        self.status.problem = problem
+    def _failed(self, problem: str, *, trace: bool = False) -> None:
+        """Each loss of the link, and each failed attempt, ends here."""
+        self._health.disconnected(problem, trace=trace)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from softsensor.connectors.base import Progress, Reading
 from softsensor.connectors.mqtt.messages import Incoming
-from softsensor.connectors.mqtt.topics import Route
+from softsensor.connectors.mqtt.topics import Key, Route
 from softsensor.samples import Quality
 
 
@@ -22,8 +22,8 @@ class HeldValues:
     """Most methods return readings that give a held value a new status."""
 
     def __init__(self, routes: Iterable[Route]) -> None:
-        self._routes = {(route.config.name, route.signal): route for route in routes if route.only_on_change}
-        self._values: dict[tuple[str, str], _Value] = {}
+        self._routes = {route.key: route for route in routes if route.only_on_change or route.source.availability}
+        self._values: dict[Key, _Value] = {}
 
     def resume(self, unit: str, progress: Progress) -> None:
         for name, value in progress.last_value.items():
@@ -55,7 +55,13 @@ class HeldValues:
 
     def missed(self, topic: str | None = None) -> list[Reading]:
         """A message on that topic is lost, or messages on any."""
-        values = [value for value in self._values.values() if topic in (None, value.topic)]
+        return self._lose([value for value in self._values.values() if topic in (None, value.topic)])
+
+    def orphaned(self, signals: Iterable[Key]) -> list[Reading]:
+        """Their source has died."""
+        return self._lose([self._values[key] for key in signals if key in self._values])
+
+    def _lose(self, values: Sequence[_Value]) -> list[Reading]:
         for value in values:
             value.lost = True
         return self._doubt(values)

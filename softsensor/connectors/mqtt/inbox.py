@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from softsensor.connectors.base import Deliver, Reading, Status
-from softsensor.connectors.drops import Drop, Drops
+from softsensor.connectors.base import Deliver, Reading
+from softsensor.connectors.drops import Drop
+from softsensor.connectors.health import Health
+from softsensor.connectors.mqtt.availability import Availability
 from softsensor.connectors.mqtt.duplicates import Duplicates
 from softsensor.connectors.mqtt.held import HeldValues
 from softsensor.connectors.mqtt.limits import MAX_UNACKNOWLEDGED, MAX_WAITING_READINGS, Unread, Unusable, payload_limit
@@ -32,11 +34,11 @@ class Inbox:
     its first copy still waits for the journal.
     """
 
-    def __init__(self, deliver: Deliver, online: Sequence[Route], status: Status, drops: Drops) -> None:
+    def __init__(self, deliver: Deliver, online: Sequence[Route], health: Health) -> None:
         """`online` has the signals whose times should be close to the wall clock."""
-        self._deliver, self._status, self._drops = deliver, status, drops
-        self._online = {(route.config.name, route.signal) for route in online}
-        self.held = HeldValues(online)
+        self._deliver, self._health = deliver, health
+        self._online = {route.key for route in online}
+        self.held, self.availability = HeldValues(online), Availability(online, health)
         self._waiting = 0  # readings
         self._duplicates = Duplicates()
         self._receipts: deque[_Receipt] = deque()
@@ -60,7 +62,7 @@ class Inbox:
             self._drop([fault], message)
         except Exception as error:  # unacknowledged, the message would come back for ever
             readings = []
-            self._drops.add(Drop.INTERNAL_ERROR, message.topic, type(error).__name__)
+            self._health.drop(Drop.INTERNAL_ERROR, message.topic, type(error).__name__)
         if readings or message.qos:
             receipt.due |= not readings
             self._queue(receipt)
@@ -84,10 +86,12 @@ class Inbox:
             except Unusable as fault:
                 faults.append(fault)
         faults = [fault for fault in faults if not (readings and fault.reason is Drop.UNMATCHED)]
-        if message.retain and (untimed := [reading for reading in readings if reading.sampled_at is None]):
-            readings = [reading for reading in readings if reading.sampled_at is not None]
-            faults.append(Unusable(Drop.UNKNOWN_AGE, "it is retained and has no time"))
-            self.restate([status for reading in untimed for status in self.held.compare(reading)])
+        if message.retain:
+            readings = [*map(self.availability.of_retained, readings)]
+            if untimed := [reading for reading in readings if reading.sampled_at is None]:
+                readings = [reading for reading in readings if reading.sampled_at is not None]
+                faults.append(Unusable(Drop.UNKNOWN_AGE, "it is retained and has no time"))
+                self.restate([status for reading in untimed for status in self.held.compare(reading)])
         if faults:
             self._drop(faults, message)
         fresh = [reading for reading in readings if not self._duplicates.repeated(reading)]
@@ -97,11 +101,11 @@ class Inbox:
             if self._duplicates.latest[reading[:2]] is reading:
                 self.held.hear(reading, message)
             if reading.sampled_at is not None and not message.retain and reading[:2] in self._online:
-                self._status.clock_skew = reading.sampled_at - time.time()
+                self._health.status.clock_skew = reading.sampled_at - time.time()
         return fresh
 
     def _drop(self, faults: Sequence[Unusable], message: Incoming) -> None:
-        self._drops.add(faults[0].reason, message.topic, str(faults[0]))
+        self._health.drop(faults[0].reason, message.topic, str(faults[0]))
         if not message.retain and any(isinstance(fault, Unread) for fault in faults):
             self.restate(self.held.missed(message.topic))
 

@@ -9,7 +9,8 @@ from softsensor.samples import Quality
 
 _WORDS = {"good": Quality.GOOD, "ok": Quality.GOOD, "uncertain": Quality.UNCERTAIN}
 _TELEGRAF = re.compile(r"\bstatus((?:good|uncertain|bad)\w*) \(0x[0-9a-f]+\)$")
-_LOST_IN_WORDS = re.compile(r"last.?(usable|known)|no.?data")
+_LOST_IN_WORDS = re.compile(r"last.?(usable|known)|no.?data|initial.?value")
+_DOUBTFUL_IN_WORDS = re.compile(r"clamped|sub.?normal|provisional|initial")
 
 _IGNITION_UNCERTAIN = 0x40000100
 _LOST = {*range(68, 72), _IGNITION_UNCERTAIN + 1, _IGNITION_UNCERTAIN + 2}
@@ -29,12 +30,12 @@ def mapped(raw: Any, source: MqttSource) -> Quality | None:
     """By the source's own lists. None where they leave it to the usual meaning."""
     if not (source.good_quality or source.uncertain_quality):
         return None
-    code = _spelling(raw)
-    if code in map(_spelling, source.uncertain_quality):
+    code = spelling(raw)
+    if code in map(spelling, source.uncertain_quality):
         return Quality.UNCERTAIN
     if source.good_quality is None:
         return None
-    return Quality.GOOD if code in map(_spelling, source.good_quality) else Quality.BAD
+    return Quality.GOOD if code in map(spelling, source.good_quality) else Quality.BAD
 
 
 def written(quality: Quality, source: MqttSource) -> Any:
@@ -43,7 +44,7 @@ def written(quality: Quality, source: MqttSource) -> Any:
     return codes[0] if codes else quality.word
 
 
-def _spelling(code: Any) -> str:
+def spelling(code: Any) -> str:
     """So that 3, 3.0 and "3" are one code, and true is not 1."""
     if code is ABSENT or code is None:
         return ""
@@ -76,4 +77,5 @@ def of_code(code: Any) -> Quality:
 def _of_word(word: str) -> Quality:
     if _LOST_IN_WORDS.search(word[:100]):
         return Quality.BAD
-    return next((quality for start, quality in _WORDS.items() if word.startswith(start)), Quality.BAD)
+    level = next((quality for start, quality in _WORDS.items() if word.startswith(start)), Quality.BAD)
+    return max(level, Quality.UNCERTAIN) if _DOUBTFUL_IN_WORDS.search(word[:100]) else level

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from softsensor.connectors.base import Progress, Reading
-from softsensor.connectors.drops import Drop, Drops
+from softsensor.connectors.drops import Drop
+from softsensor.connectors.health import Health
 from softsensor.connectors.mqtt import payloads
 from softsensor.connectors.mqtt.fields import ABSENT, field, items
 from softsensor.connectors.mqtt.filters import has_wildcard
 from softsensor.connectors.mqtt.limits import RateLimit, Unusable
 from softsensor.connectors.mqtt.messages import Incoming
-from softsensor.connectors.mqtt.notices import Notices
 from softsensor.connectors.mqtt.qualities import quality_of
 from softsensor.connectors.mqtt.results import LastResult
-from softsensor.connectors.mqtt.times import seconds_of
 from softsensor.connectors.mqtt.topics import Route, estimate_topic
+from softsensor.connectors.times import LATEST, seconds_of
 from softsensor.samples import Quality
 
 _LIKELY_QUALITY = {"q", "qc", "quality", "qualitycode", "status", "statuscode"}
@@ -25,8 +25,8 @@ _LIKELY_QUALITY = {"q", "qc", "quality", "qualitycode", "status", "statuscode"}
 class SignalReader:
     """Reads one signal from items, and says when its settings do not fit them."""
 
-    def __init__(self, route: Route, notices: Notices) -> None:
-        self.route, self.source, self._notices = route, route.source, notices
+    def __init__(self, route: Route, health: Health) -> None:
+        self.route, self.source, self._health = route, route.source, health
         self._place = f"{route.config.name}: signals.{route.signal}.mqtt"
         self._unseen = {key for key in ("time", "quality") if getattr(self.source, key)}
         if "" in (self.source.good_quality or ()):
@@ -34,7 +34,8 @@ class SignalReader:
         self._topic: str | None = None
         self.own_output = estimate_topic(route.config) if has_wildcard(route.topic) else None
         """Where a wildcard would take the quality of the unit's own estimate for that of the signal."""
-        every = route.config.signals[route.signal].every
+        signal = route.config.signals[route.signal]
+        self._delay, every = signal.delay, signal.every
         self._last_result = LastResult(every / 2) if route.lab and route.live and every else None
 
     def has_value(self, item: Any, document: Any) -> bool:
@@ -42,7 +43,7 @@ class SignalReader:
 
     def read(self, item: Any, document: Any) -> Reading | None:
         """None if the item has neither a value nor a status that explains its absence."""
-        source, zone = self.source, self.route.config.timezone
+        source = self.source
         raw, status, stamp = (field(item, path, document) for path in (source.value, source.quality, source.time))
         quality = quality_of(status, source)
         if raw is ABSENT and (status is ABSENT or quality == Quality.GOOD):
@@ -51,7 +52,7 @@ class SignalReader:
             self._check_fields(item, {"time": stamp, "quality": status}, raw is not ABSENT)
         sampled_at = None
         try:
-            sampled_at = seconds_of(stamp, zone)
+            sampled_at = self._seconds(stamp, self._delay)
             value = _number(raw)
         except Unusable:
             # A failed tag often has rubbish for both. And a value that is sent only on change no longer holds.
@@ -62,7 +63,7 @@ class SignalReader:
             value, quality = math.nan, Quality.BAD
         if quality == Quality.BAD and sampled_at == 0:
             sampled_at = None
-        reported_at = seconds_of(field(item, "reported", document), zone)
+        reported_at = self._seconds(field(item, "reported", document), 0.0)
         return Reading(self.route.config.name, self.route.signal, value, quality, sampled_at, reported_at)
 
     def resume(self, progress: Progress) -> None:
@@ -80,16 +81,27 @@ class SignalReader:
             self._topic = topic
         elif topic != first:
             text = f"{self._place} reads both {first!r:.100} and {topic!r:.100}. If they differ in meaning, narrow it."
-            self._notices.add((self._place, "topic"), text)
+            self._health.notice((self._place, "topic"), text)
+
+    def _seconds(self, raw: Any, delay: float) -> float | None:
+        if raw is ABSENT or raw is None:
+            return None
+        try:
+            seconds = seconds_of(raw, self.route.config.timezone, time.time(), delay)
+        except ValueError as error:
+            raise Unusable(Drop.BAD_TIME, str(error)) from None
+        if not 0 <= seconds < LATEST:
+            raise Unusable(Drop.BAD_TIME, "its time is before 1970 or centuries ahead")
+        return seconds
 
     def _check_fields(self, item: Any, found: dict[str, Any], has_value: bool) -> None:
         for key in sorted(self._unseen):
             if found[key] is not ABSENT:
                 self._unseen.remove(key)
-                self._notices.clear((self._place, key))
+                self._health.notice((self._place, key), "")
             elif has_value and (advice := self._advice(key, item)):
                 text = f"{self._place}.{key}: no message has had the field {getattr(self.source, key)!r}, so {advice}"
-                self._notices.add((self._place, key), text)
+                self._health.notice((self._place, key), text)
 
     def _advice(self, key: str, item: Any) -> str:
         named = key in self.source.model_fields_set
@@ -106,8 +118,8 @@ class SignalReader:
 class TopicReader:
     """Reads the signals that share one topic, or one filter with wildcards."""
 
-    def __init__(self, routes: Sequence[Route], drops: Drops, notices: Notices) -> None:
-        self.signals, self._drops = [SignalReader(route, notices) for route in routes], drops
+    def __init__(self, routes: Sequence[Route], health: Health) -> None:
+        self.signals, self._health = [SignalReader(route, health) for route in routes], health
         self._rate = RateLimit() if all(route.live for route in routes) else None
         self._picks = any(route.source.select or has_wildcard(route.topic) for route in routes)
 
@@ -118,7 +130,7 @@ class TopicReader:
         if self._rate:
             self._rate.excuse_backlog(readings)
         if faults:  # one signal's fault does not cost the others their readings
-            self._drops.add(faults[0].reason, message.topic, str(faults[0]))
+            self._health.drop(faults[0].reason, message.topic, str(faults[0]))
         elif not readings and self._picks:
             raise Unusable(Drop.UNMATCHED, "it holds none of the signals, which is usual on a shared topic")
         elif not readings:

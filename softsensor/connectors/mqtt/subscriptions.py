@@ -4,25 +4,18 @@ A subscription outlives the config that made it, and its messages take the room 
 MQTT cannot list a session's subscriptions. So they are noted in a file, and an unnoted one is known by what it brings.
 """
 
-import json
-import logging
-from contextlib import suppress
-from pathlib import Path
-
 from paho.mqtt.matcher import MQTTMatcher
 
 from softsensor.connectors.mqtt.filters import could_have_brought
 from softsensor.connectors.mqtt.link import Link
+from softsensor.connectors.notes import Note
 
-log = logging.getLogger(__name__)
-
-_VERSION = 1
 _MOST_REMEMBERED = 100_000
 _LONGEST_TOPIC = 1000
 
 
 class Subscriptions:
-    def __init__(self, filters: dict[str, int], note: Path | None) -> None:
+    def __init__(self, filters: dict[str, int], note: Note) -> None:
         """`filters` has the QoS for each."""
         self._filters, self._note = filters, note
         self._wanted = MQTTMatcher()  # type: ignore[no-untyped-call]
@@ -33,11 +26,8 @@ class Subscriptions:
 
     def had_session(self) -> bool:
         """Whether the broker was left with a session, by this daemon or an earlier one."""
-        if self._noted is None and self._note:
-            with suppress(OSError, ValueError, KeyError, TypeError):  # then there is nothing to go by
-                saved = json.loads(self._note.read_bytes())
-                if saved["version"] == _VERSION:
-                    self._noted = [one for one in saved["filters"] if isinstance(one, str) and one.isprintable()]
+        if self._noted is None and isinstance(noted := self._note.read().get("filters"), list):
+            self._noted = [one for one in noted if isinstance(one, str) and one.isprintable()]
         return self._noted is not None
 
     async def renew(self, link: Link) -> dict[str, int | None]:
@@ -48,7 +38,7 @@ class Subscriptions:
             await link.requests.unsubscribe([one for one in self._noted or () if one and one not in self._filters])
         if self._noted != list(self._filters):
             self._noted = list(self._filters)
-            self._write_note()
+            self._note.write(filters=self._noted)
         return granted
 
     def end_if_stray(self, link: Link, topic: str) -> None:
@@ -59,12 +49,3 @@ class Subscriptions:
             stray = [one for one in could_have_brought(topic) if one not in self._ended and one not in self._filters]
             self._ended.update(stray)
             link.requests.unsubscribe_soon(stray)
-
-    def _write_note(self) -> None:
-        if self._note:
-            try:
-                partial = self._note.with_suffix(".partial")
-                partial.write_text(json.dumps({"version": _VERSION, "filters": self._noted}), "utf-8")
-                partial.replace(self._note)
-            except OSError as error:
-                log.warning("Cannot note the MQTT subscriptions in %s (%s).", self._note, error.strerror)

@@ -1,14 +1,16 @@
 """Which signal travels where."""
 
-import hashlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from softsensor.config.mqtt import MqttSource
 from softsensor.config.schema import Config
 
 _DEFAULT_SOURCE = MqttSource()
+
+Key = tuple[str, str]
+"""A unit and one of its signals, as a reading begins."""
 
 
 class Route(NamedTuple):
@@ -17,6 +19,10 @@ class Route(NamedTuple):
     config: Config
     signal: str
     source: MqttSource
+
+    @property
+    def key(self) -> Key:
+        return self.config.name, self.signal
 
     @property
     def topic(self) -> str:
@@ -49,11 +55,6 @@ def routes(config: Config) -> Iterator[Route]:
 
 def own_topic(name: str, leaf: str) -> str:
     return f"softsensor/{name}/{leaf}"
-
-
-def digest(names: Iterable[str]) -> str:
-    """Short enough for the 23 characters of a client id that every broker must accept."""
-    return hashlib.sha256(" ".join(sorted(names)).encode()).hexdigest()[:12]
 
 
 def estimate_topic(config: Config) -> str:

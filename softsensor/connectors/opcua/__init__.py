@@ -3,7 +3,7 @@
 import logging
 
 from softsensor.connectors.opcua.assembly import opcua_connectors
-from softsensor.connectors.opcua.player import OpcuaPlayer
+from softsensor.connectors.opcua.serving.player import OpcuaPlayer
 
 __all__ = ["OpcuaPlayer", "opcua_connectors"]
 

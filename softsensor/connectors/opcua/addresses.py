@@ -13,6 +13,7 @@ NAMESPACE = "urn:softsensor"
 PLAYER_URI = "urn:softsensor:player"
 DATA_CLOCK_URI = f"{PLAYER_URI}:data-clock"
 """A namespace by which our player says that its times are the log's own."""
+CHECK_IT = "Check it with `softsensor browse`."
 
 
 class Address(NamedTuple):

@@ -12,7 +12,7 @@ from softsensor.connectors.opcua.certificates import load_identity
 from softsensor.connectors.opcua.client import OpcuaClient
 from softsensor.connectors.opcua.intake import Wiring
 from softsensor.connectors.opcua.login import Login
-from softsensor.connectors.opcua.server import EstimateServer
+from softsensor.connectors.opcua.serving.server import EstimateServer
 from softsensor.errors import ConfigError
 
 log = logging.getLogger(__name__)

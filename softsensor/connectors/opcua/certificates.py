@@ -1,21 +1,16 @@
-"""Making, loading and judging X.509 certificates."""
+"""Loading and judging X.509 certificates."""
 
 import contextlib
 import ipaddress
-import os
-import socket
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from asyncua.crypto import cert_gen
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509 import verification
-from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from softsensor.config.opcua import Credentials
 from softsensor.errors import ConfigError
@@ -64,7 +59,7 @@ class Identity:
             )
         )
         try:
-            verifier = policy.build_server_verifier(_host_name(host)) if host else policy.build_client_verifier()
+            verifier = policy.build_server_verifier(host_name(host)) if host else policy.build_client_verifier()
             verifier.verify(peer, list(issuers))
         except (verification.VerificationError, ValueError):
             return False
@@ -88,53 +83,6 @@ def load_identity(files: Credentials, table: str) -> Identity | None:
         raise ConfigError(f"{table}.trust", f"{files.trust} holds no certificate. Put the other side's there.")
     trusted = [each for path in paths for each in _read_certificates(path, f"{table}.trust")]
     return Identity(certificate, key, tuple(trusted))
-
-
-def make_certificate(certificate_path: Path, key_path: Path, hosts: list[str], years: int) -> x509.Certificate:
-    """Writes a self-signed certificate for a client or a server, and its key. Overwrites nothing."""
-    key = cert_gen.generate_private_key()
-    host = socket.gethostname().encode("idna").decode()
-    name = x509.Name(
-        [
-            x509.NameAttribute(NameOID.COMMON_NAME, f"softsensor@{host}"[:64]),
-            x509.NameAttribute(NameOID.ORGANIZATION_NAME, "softsensor"),
-        ]
-    )
-    names = [x509.UniformResourceIdentifier(f"urn:{host}:softsensor"), *map(_host_name, [host, *hosts])]
-    usage = x509.KeyUsage(
-        digital_signature=True,
-        content_commitment=True,
-        key_encipherment=True,
-        data_encipherment=True,
-        key_agreement=False,
-        key_cert_sign=True,
-        crl_sign=False,
-        encipher_only=False,
-        decipher_only=False,
-    )
-    purposes = [ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH]
-    start = datetime.now(UTC) - timedelta(days=1)  # a PLC's clock may be behind, or in local time
-    certificate = (
-        x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())
-        .not_valid_before(start)
-        .not_valid_after(start + timedelta(days=365.25 * years))
-        .add_extension(x509.SubjectAlternativeName(names), critical=False)
-        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
-        .add_extension(usage, critical=True)
-        .add_extension(x509.ExtendedKeyUsage(purposes), critical=False)
-        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
-        .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(key.public_key()), critical=False)
-        .sign(key, hashes.SHA256())
-    )
-    with os.fdopen(os.open(key_path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-        file.write(cert_gen.dump_private_key_as_pem(key))
-    save_certificate(certificate, certificate_path)
-    return certificate
-
-
-def save_certificate(certificate: x509.Certificate, path: Path) -> None:
-    with path.open("xb") as file:
-        file.write(as_der(certificate))
 
 
 def as_der(certificate: x509.Certificate) -> bytes:
@@ -164,7 +112,7 @@ def describe(certificate: x509.Certificate) -> str:
     return f"{certificate.subject.rfc4514_string()!r}, thumbprint {thumbprint(certificate)}"
 
 
-def _host_name(host: str) -> x509.DNSName | x509.IPAddress:
+def host_name(host: str) -> x509.DNSName | x509.IPAddress:
     try:
         return x509.IPAddress(ipaddress.ip_address(host))
     except ValueError:

@@ -7,10 +7,11 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 
-from softsensor.connectors.base import Deliver, Progress
+from softsensor.connectors.base import Deliver, Progress, grouped
+from softsensor.connectors.health import Health
+from softsensor.connectors.notes import Note
 from softsensor.connectors.opcua.addresses import DATA_CLOCK_URI, PLAYER_URI, Address, targets
 from softsensor.connectors.opcua.feed import Feed, Polling
-from softsensor.connectors.opcua.health import Health
 from softsensor.connectors.opcua.history.filling import Filler
 from softsensor.connectors.opcua.intake import Intake, Wiring
 from softsensor.connectors.opcua.login import Login, ServerError, explain
@@ -39,18 +40,20 @@ class OpcuaClient:
         self.units = frozenset(config.name for config, _ in units)
         self._health = Health(self.name)
         self.status = self._health.status
-        self._login, self._servers = login, Servers(login.settings)
+        self._login = login
+        self._servers = Servers(login.settings, Note((config for config, _ in units), "opcua", self.name))
         self._data_clock = units[0][0].clock == "data"
         self._period = min(config.period for config, _ in units)
         self._intakes = {each: Intake(units, deliver, self._health, on_player=each) for each in (False, True)}
         self._filler = Filler()
         self._writers = [Writer(*unit, self._health) for unit in units if targets(*unit)]
+        self._writers_of = grouped(self._writers, lambda writer: writer.unit)
+        self._tags_of = grouped(self._intakes[False].tags, lambda tag: tag.config.name)
         self._slow_to_write: set[Address] = set()
 
     def resume(self, unit: str, progress: Progress) -> None:
-        for tag in self._intakes[False].tags:
-            if tag.config.name == unit:
-                tag.resume(progress)
+        for tag in self._tags_of.get(unit, ()):
+            tag.resume(progress)
 
     async def run(self) -> None:
         lapses = asyncio.create_task(self._tell_of_lapses())
@@ -88,9 +91,8 @@ class OpcuaClient:
             self._health.disconnected()
 
     def publish(self, unit: str, estimate: Estimate) -> None:
-        for writer in self._writers:
-            if writer.unit == unit and self.status.connected:
-                writer.offer(estimate)
+        for writer in self._writers_of.get(unit, ()):
+            writer.offer(estimate)
 
     def _in_words(self, troubles: Mapping[str, str]) -> str:
         urls = self._login.settings.urls
@@ -116,7 +118,8 @@ class OpcuaClient:
             for writer in self._writers:
                 writer.interrupt(on_player=on_player)
             intake.interrupt()
-            self._health.connected(url)
+            self._health.forget_notices()
+            self._health.connected("" if url == self.name else f" to its standby, {url}")
             self.status.clock_skew = None if self._data_clock else session.skew
             try:
                 await together(

@@ -4,7 +4,6 @@ import asyncio
 import heapq
 import math
 import time
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -12,10 +11,10 @@ from asyncua import ua
 
 from softsensor.config.opcua_tags import OpcuaSource
 from softsensor.config.schema import Config
-from softsensor.connectors.base import Deliver, Reading
+from softsensor.connectors.base import Deliver, Reading, grouped
 from softsensor.connectors.drops import Drop
-from softsensor.connectors.opcua.addresses import Address, sources, tags_of
-from softsensor.connectors.opcua.health import Health
+from softsensor.connectors.health import Health
+from softsensor.connectors.opcua.addresses import CHECK_IT, Address, sources, tags_of
 from softsensor.connectors.opcua.online import OnlineTag, PlayedTag, RecordedTag
 from softsensor.connectors.opcua.presence import Change, Presence
 from softsensor.connectors.opcua.results import PairedResultTag, ResultTag
@@ -100,8 +99,8 @@ class Intake:
     def report(self, node: Address, refusal: str) -> None:
         """Say why the server does not offer a node; empty text says that it does."""
         tags = dict.fromkeys(tag for tag, _ in self.readers[node])
-        problem = f"cannot be read ({refusal}). Check it with `softsensor browse`." if refusal else ""
-        self.health.report(f"{node}, for {', '.join(map(str, tags))},", problem)
+        problem = refusal and f"{node}, for {', '.join(map(str, tags))}, cannot be read ({refusal}). {CHECK_IT}"
+        self.health.notice(("read", node), problem)
         if refusal:
             self._presence.missing.add(node)
             for tag in tags:
@@ -171,9 +170,7 @@ class Intake:
 
     def _in_time_order(self, changes: Iterable[Change]) -> Iterable[Change]:
         """Interleaves the tags, and keeps each tag's own order whatever its timestamps say."""
-        queues = defaultdict(list)
-        for change in changes:
-            queues[change[0]].append(change)
+        queues = grouped(changes, lambda change: change[0])
         return heapq.merge(*queues.values(), key=self._time_of)
 
     def _time_of(self, change: Change) -> float:

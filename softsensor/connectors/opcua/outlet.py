@@ -3,19 +3,16 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable, Mapping
-from contextlib import AbstractAsyncContextManager
+from collections.abc import Mapping
 
 from asyncua import ua
 from asyncua.ua.uaerrors._base import UaStatusCodeError
 
 from softsensor.connectors.opcua.addresses import Address
 from softsensor.connectors.opcua.login import explain
-from softsensor.connectors.opcua.session import Session
+from softsensor.connectors.opcua.session import Opener, Session
 from softsensor.connectors.opcua.tasks import end
 from softsensor.connectors.opcua.values import refusal_of_write, status_name
-
-Opener = Callable[[], AbstractAsyncContextManager[Session]]
 
 _UNANSWERED = "no answer in time"
 

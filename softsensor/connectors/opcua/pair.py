@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 
 from softsensor.config.opcua import OpcuaConnection
+from softsensor.connectors.notes import Note
 from softsensor.connectors.opcua.intake import Intake
 from softsensor.connectors.opcua.login import LoginError, ServerError, explain
 from softsensor.connectors.opcua.session import HEALTHY, Session
@@ -30,12 +31,12 @@ _NEVER_SET = (
 class Servers:
     """Each is tried again after a pause of its own, so that one that fails never delays the other."""
 
-    def __init__(self, settings: OpcuaConnection) -> None:
-        self._settings = settings
+    def __init__(self, settings: OpcuaConnection, note: Note) -> None:
+        self._settings, self._note = settings, note
         self._pause = dict.fromkeys(settings.urls, FIRST_PAUSE)
         self._try_at = dict.fromkeys(settings.urls, 0.0)
         self._heeds_level = True if settings.standby_url and settings.service_level is None else settings.service_level
-        """None until a level other than 0 shows that the server sets it."""
+        """None until a level other than 0 shows that the server sets it. That is noted for the next start."""
         self._warned = False
 
     async def next(self) -> str:
@@ -52,11 +53,8 @@ class Servers:
 
     def level(self, session: Session) -> int:
         """Its ServiceLevel, up to healthy. Raises ServerError if that says that the server is of no use."""
-        if self._heeds_level is None and session.service_level:
-            self._heeds_level = True
-        elif self._heeds_level is None and not self._warned:
-            self._warned = True
-            log.warning("%s: %s", self._settings.url, _NEVER_SET)
+        if self._heeds_level is None:
+            self._find_whether_it_is_set(session.service_level)
         level = min(session.service_level, HEALTHY) if self._heeds_level else HEALTHY
         if level <= NO_DATA:
             raise ServerError(
@@ -64,6 +62,16 @@ class Servers:
                 f"{level}). If it always says so, set service_level = false."
             )
         return level
+
+    def _find_whether_it_is_set(self, level: int) -> None:
+        if not self._warned and self._note.read().get("sets_service_level"):
+            self._heeds_level = True
+        elif level:
+            self._heeds_level = True
+            self._note.write(sets_service_level=True)
+        elif not self._warned:
+            self._warned = True
+            log.warning("%s: %s", self._settings.url, _NEVER_SET)
 
     async def watch_partner(
         self, url: str, session: Session, intake: Intake, visit: Callable[[str], AbstractAsyncContextManager[Session]]
@@ -83,9 +91,9 @@ class Servers:
                     theirs = await self._level_of_partner(other, intake)
             except Exception as error:
                 self.failed(partner, error, 0.0)
-                problem = f"cannot take over from {url}: {explain(error)}"
+                problem = f"{partner} cannot take over from {url}: {explain(error)}"
             heed_cancellation()
-            intake.health.report(partner, problem)
+            intake.health.notice(partner, problem)
             if theirs > ours:
                 raise ServerError(f"the server is degraded, so {partner} takes over.")
             visit_at = time.monotonic() + (VISIT_WHILE_DEGRADED if problem else VISIT_WHILE_HEALTHY)

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 from asyncua import ua
 
@@ -163,13 +162,13 @@ class PairedResultTag(ResultTag):
 
     def _new_sample_time(self, value: object, watched: bool, now: Now) -> list[Reading]:
         try:
-            time = time_in_tag(value, ZoneInfo(self.config.timezone))
+            time = time_in_tag(value, self.config.timezone, now.wall, self.delay)
         except ValueError:
             self.health.drop(Drop.BAD_TIME, str(self), "its sample_time tag holds no time")
             return []
-        if time is None or time == self._mark:
+        if time is None or value == self._mark:  # as written, since a local time may mean another an hour later
             return []
-        previous, self._mark = self._mark, time
+        previous, self._mark = self._mark, value
         if self.config.clock == "data" or time <= now.wall + SKEW_TOLERANCE:
             return self._announce(time, watched, now)
         self.health.drop(Drop.BAD_TIME, str(self), "its sample_time is in the future")  # it serves only as a counter

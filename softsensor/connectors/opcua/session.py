@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import TypeVar
 
@@ -121,6 +121,9 @@ class Session:
         for batch in self.batches("write", items):
             results += await self.services.write(ua.WriteParameters(batch))
         return results
+
+
+Opener = Callable[[], contextlib.AbstractAsyncContextManager[Session]]
 
 
 @contextlib.asynccontextmanager

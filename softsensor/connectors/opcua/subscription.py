@@ -35,7 +35,8 @@ class Subscription(Feed):
         interval = 0.0 if intake.lossless else period / 20
         super().__init__(session, intake, min(max(interval, FASTEST_PUBLISHING), SLOWEST_PUBLISHING))
         self._period, self._audit = period, Audit(period, self._count_silence)
-        self._addresses = list(intake.readers)  # an item's client handle is its place here, plus one
+        self._addresses = dict(enumerate(intake.readers, 1))  # by the client handle of their items
+        self._handles = {address: handle for handle, address in self._addresses.items()}
         self._id: int | None = None
         self._items: dict[Address, int] = {}
         self._nodes: dict[Address, ua.NodeId] = {}
@@ -96,7 +97,7 @@ class Subscription(Feed):
 
     async def _monitor_missing(self, subscription: int) -> None:
         """Some PLCs publish their nodes, and even their namespaces, long after they accept sessions."""
-        missing = [address for address in self._addresses if address not in self._items]
+        missing = [address for address in self._handles if address not in self._items]
         nodes = self._session.resolve(missing)
         self._nodes |= nodes
         for address in missing:
@@ -117,7 +118,7 @@ class Subscription(Feed):
 
     def _item(self, address: Address, node: ua.NodeId) -> ua.MonitoredItemCreateRequest:
         parameters = ua.MonitoringParameters(
-            ClientHandle=self._addresses.index(address) + 1,
+            ClientHandle=self._handles[address],
             SamplingInterval=self._interval * 1000,
             QueueSize=QUEUE_SIZE,
             DiscardOldest=True,
@@ -154,7 +155,7 @@ class Subscription(Feed):
             if (again := await self._fetch_again(response, number)) is None:
                 self._intake.health.drop(Drop.NOT_RECEIVED, "the subscription", "a response was lost on its way")
                 self._batch.clear()
-                self._audit.distrust(self._addresses)
+                self._audit.distrust(self._handles)
                 self._intake.interrupt()
                 return
             await self._collect(again)
@@ -175,7 +176,7 @@ class Subscription(Feed):
                 raise ServerError(f"the server ended the subscription ({notification.Status.name}).")
             if isinstance(notification, ua.DataChangeNotification):
                 for item in notification.MonitoredItems or ():
-                    address = self._addresses[item.ClientHandle - 1]
+                    address = self._addresses[item.ClientHandle]
                     self._batch.append((address, await self._structures.unpack(item.Value, self._nodes[address])))
                     if status_code(item.Value) in NODE_IS_GONE:
                         self._gone.add(address)

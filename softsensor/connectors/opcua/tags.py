@@ -11,8 +11,8 @@ from softsensor.config.opcua_tags import OpcuaSource
 from softsensor.config.schema import Config
 from softsensor.connectors.base import Progress, Reading
 from softsensor.connectors.drops import Drop
+from softsensor.connectors.health import Health
 from softsensor.connectors.opcua.addresses import Address
-from softsensor.connectors.opcua.health import Health
 from softsensor.connectors.opcua.parts import pick
 from softsensor.connectors.opcua.values import content, measurement, quality_of, seconds, status_code, with_content
 from softsensor.samples import Quality
@@ -88,8 +88,8 @@ class Tag:
         try:
             value, problem = pick(content(data), address.part), ""
         except LookupError as error:
-            value, problem = None, f"cannot be read: {error}"
-        self.health.report(f"{address}, for {self},", problem)
+            value, problem = None, f"{address}, for {self}, cannot be read: {error}"
+        self.health.notice((str(self), address), problem)
         return with_content(data, value)
 
     def update(self, address: Address, data: ua.DataValue, now: Now) -> list[Reading]:

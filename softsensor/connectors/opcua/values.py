@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta
 
 from asyncua import ua
 from asyncua.ua.status_codes import StatusCodes
 
+from softsensor.connectors.times import seconds_of
 from softsensor.samples import Quality
 
 STATUS_CODES = {
@@ -114,25 +115,16 @@ def seconds(moment: datetime | None) -> float | None:
     return None if moment is None or moment.year in NO_TIME_YEARS else moment.timestamp()
 
 
-def time_in_tag(value: object, zone: tzinfo) -> float | None:
-    """The time in a DateTime, in ISO 8601 text, or in seconds or milliseconds since 1970.
-
-    None means that the tag is not set yet. Raises ValueError if it holds something else.
-    """
+def time_in_tag(value: object, zone: str, now: float, delay: float) -> float | None:
+    """The time in a DateTime, in text or in a number. None if the tag is not set yet. Raises ValueError."""
     if not value:
         return None
-    if isinstance(value, str):
-        moment = datetime.fromisoformat(value.strip())
-        return _if_set((moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp())
-    if isinstance(value, datetime):
-        return _if_set(value.timestamp())
-    if isinstance(value, int | float) and (time := _if_set(value) or _if_set(value / 1000)):
+    time = value.timestamp() if isinstance(value, datetime) else seconds_of(value, zone, now, delay)
+    if EARLIEST_TIME < time < LATEST_TIME:
         return time
-    raise ValueError("not a time")
-
-
-def _if_set(time: float) -> float | None:
-    return time if EARLIEST_TIME < time < LATEST_TIME else None
+    if isinstance(value, int | float) or str(value).strip(" 0").isdecimal():
+        raise ValueError("not a time")
+    return None
 
 
 def as_datetime(time: float) -> ua.DateTime:

@@ -10,8 +10,8 @@ from asyncua.ua.attribute_ids import AttributeIds
 
 from softsensor.config.schema import Config
 from softsensor.connectors.drops import Drop
-from softsensor.connectors.opcua.addresses import Address, tags_of, targets
-from softsensor.connectors.opcua.health import Health
+from softsensor.connectors.health import Health
+from softsensor.connectors.opcua.addresses import CHECK_IT, Address, tags_of, targets
 from softsensor.connectors.opcua.outlet import Outlet
 from softsensor.connectors.opcua.session import Session
 from softsensor.connectors.opcua.tasks import heed_cancellation
@@ -41,6 +41,9 @@ class Writer:
         self._unwritten = asyncio.Queue()
 
     def offer(self, estimate: Estimate) -> None:
+        if not self._health.status.connected:
+            self._health.drop(Drop.NOT_SENT, self.unit, "the server is not connected")
+            return
         if not self._unwritten.empty():  # a write carries no time, so only the newest is worth making
             self._unwritten.get_nowait()
             if self._config.clock == "wall":
@@ -116,12 +119,11 @@ class Writer:
         return refusals
 
     def _report(self, address: Address, refusal: str) -> None:
-        subject = f"{address}, for {self.unit},"
-        problem = f"cannot be written ({refusal}). Check it with `softsensor browse`." if refusal else ""
-        self._health.report(subject, problem)
+        problem = refusal and f"{address}, for {self.unit}, cannot be written ({refusal}). {CHECK_IT}"
+        self._health.notice(("write", self.unit, address), problem)
         if refusal:
             self._kinds.pop(address, None)
-            self._health.status.dropped[Drop.REFUSED.value] += 1  # `report` has logged it
+            self._health.count(Drop.REFUSED)
 
 
 async def _addresses_elements(session: Session, node: ua.NodeId, part: str) -> bool:

@@ -115,6 +115,7 @@ async def test_both_queues_are_bounded(broker, plant, monkeypatch):
     monkeypatch.setattr(inbox, "MAX_UNACKNOWLEDGED", 3)
     monkeypatch.setattr(outbox, "MAX_OUTBOX", 4)
     async with Daemon(tank(broker.url), journalling=False).running() as daemon:
+        await eventually(plant.payloads, "our status, which would take a place in the outbox")
         for value in range(5):
             plant.publish(FLOW, value, qos=0)
         await eventually(lambda: daemon.status.dropped["queue_full"] == 2, "two drops")

@@ -1,6 +1,7 @@
 """A value that is sent only when it changes, and messages that may have been missed."""
 
 import pytest
+from paho.mqtt.client import CallbackAPIVersion, Client
 
 from softsensor.samples import Quality
 from softsensor.service import daemon as service
@@ -55,6 +56,41 @@ async def test_it_is_uncertain_while_the_broker_is_away_and_until_nothing_can_ha
             broker.start()
             await daemon.connected(times=2)
             assert (await statuses(broker, daemon))[-1] == (1, GOOD if trusted else UNCERTAIN)
+
+
+@pytest.mark.parametrize(
+    ("rule", "birth", "will"),
+    [
+        ({}, "Online", "offline"),
+        ({"online": 1}, "1", "0"),
+        ({"value": "link.up", "online": True}, '{"link": {"up": true}}', '{"link": {"up": false}}'),
+    ],
+)
+async def test_it_is_uncertain_from_the_will_of_its_source_until_it_comes_again(broker, plant, rule, birth, will):
+    source = {"signals.flow.mqtt": {"topic": "gw/#", "availability": {"topic": "gw/status", **rule}}}
+    async with Daemon(tank(broker.url, ON_CHANGE | source)).running() as daemon:
+        gateway = Client(CallbackAPIVersion.VERSION2)
+        gateway.will_set("gw/status", will, qos=1, retain=True)
+        gateway.connect("127.0.0.1", broker.port)
+        gateway.publish("gw/status", birth)
+        gateway.publish("gw/flow", "7")
+        await daemon.receives(7)
+        gateway.socket().close()
+        await eventually(lambda: "a source is gone: gw/status" in daemon.status.problem, "the will")
+        plant.publish("gw/status", birth)
+        await eventually(lambda: not daemon.status.problem, "the birth")
+        plant.publish("gw/flow", "8")
+        assert await statuses(broker, daemon) == [(7, GOOD), (7, UNCERTAIN), (8, GOOD)]
+
+
+@pytest.mark.parametrize(("said", "quality"), [("online", GOOD), ("offline", UNCERTAIN)])
+async def test_a_retained_value_is_not_believed_of_a_source_that_died_before_our_start(broker, plant, said, quality):
+    plant.publish(FLOW, {"value": 7, "time": T0}, retain=True)
+    plant.publish("gw/status", said, retain=True)
+    async with Daemon(
+        tank(broker.url, ON_CHANGE | {"signals.flow.mqtt.availability": "gw/status"})
+    ).running() as daemon:
+        assert await statuses(broker, daemon) == [(7, quality)]
 
 
 @pytest.mark.parametrize("payload", ["1,5", '{"value": 2', "[" * 40 + "]" * 40, " " * 2**20 + "2"], ids=len)

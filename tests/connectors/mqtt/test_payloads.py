@@ -6,11 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from softsensor.connectors.base import Status
 from softsensor.connectors.drops import Drop
-from softsensor.connectors.mqtt import payloads, times
+from softsensor.connectors.health import Health
+from softsensor.connectors.mqtt import payloads, reader
 from softsensor.connectors.mqtt.limits import MAX_NESTING, Unusable
-from softsensor.connectors.mqtt.notices import Notices
 from softsensor.connectors.mqtt.reader import SignalReader
 from softsensor.connectors.mqtt.topics import routes
 from softsensor.samples import Estimate, Quality
@@ -27,7 +26,7 @@ PLAIN = route()
 def read(payload, route=PLAIN):
     data = payload if isinstance(payload, bytes) else json.dumps(payload).encode()
     document = payloads.parse(data)
-    return SignalReader(route, Notices("broker", Status())).read(document, document)
+    return SignalReader(route, Health("broker")).read(document, document)
 
 
 @pytest.mark.parametrize(
@@ -69,8 +68,9 @@ def test_every_way_to_write_a_time(time):
 
 @pytest.mark.parametrize("now", [1698539400, 1698543000])  # 00:30 and 01:30 UTC
 def test_the_hour_that_comes_twice_is_the_present_one(now, monkeypatch):
-    monkeypatch.setattr(times.time, "time", lambda: now + 1)
+    monkeypatch.setattr(reader.time, "time", lambda: now + 1)
     assert read({"value": 1, "time": "2023-10-29T02:30:00"}).sampled_at == now
+    assert read({"value": 1, "time": "2023-10-29T02:55:00"}).sampled_at == 1698540900  # 00:55, not 01:55
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,10 @@ def test_the_hour_that_comes_twice_is_the_present_one(now, monkeypatch):
             Quality.GOOD,
             ["Good", "GoodLocalOverride", "ok", True, 192, "216", None, "The operation succeeded. StatusGood (0x0)"],
         ),
-        (Quality.UNCERTAIN, ["uncertain", "UncertainSensorNotAccurate", 64, 194]),
+        (
+            Quality.UNCERTAIN,
+            ["uncertain", "UncertainSensorNotAccurate", 64, 194, "Good_Initial", "StatusGoodClamped (0x300000)"],
+        ),
         (
             Quality.BAD,
             [
@@ -92,6 +95,7 @@ def test_the_hour_that_comes_twice_is_the_present_one(now, monkeypatch):
                 "who knows",
                 "UncertainLastUsableValue",
                 "Uncertain_LastKnownValue",
+                "Uncertain_InitialValue",
                 "No contact. StatusUncertainNoCommunicationLastUsableValue (0x408F0000)",
                 68,
                 [],

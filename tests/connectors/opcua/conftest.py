@@ -9,7 +9,7 @@ PAUSES = {
     "client.CHECK_INTERVAL": 0.1,
     "pair.FIRST_PAUSE": 0.02,
     "pair.LONGEST_PAUSE": 0.05,
-    "server.BIND_RETRY": 0.1,
+    "serving.server.BIND_RETRY": 0.1,
     "subscription.RETRY_INTERVAL": 0.1,
 }
 

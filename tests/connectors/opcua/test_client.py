@@ -141,6 +141,16 @@ async def test_a_server_that_has_only_ever_said_0_is_read_unless_the_config_says
     assert caplog.text.count("It is read all the same") == 1
 
 
+async def test_a_daemon_that_starts_during_maintenance_knows_that_the_level_was_once_set(plant, tag, tmp_path):
+    config = unit(plant.url, {"T": plant.node(tag("T", 20.0))}, state_dir=str(tmp_path))
+    async with running(config) as daemon:
+        await daemon.sees("T", 20.0)
+    plant.set_service_level(0)
+    async with running(config) as restarted:
+        await restarted.problem("is under maintenance")
+    assert restarted.readings == []
+
+
 async def test_a_plc_that_needs_six_seconds_for_a_session(plant, tag):
     signals = {"T": plant.node(tag("T", 20.0))}
     plant.fault(session_takes=6)

@@ -10,9 +10,9 @@ from asyncua import ua
 from hypothesis import given
 from hypothesis import strategies as st
 
+from softsensor.connectors.health import Health
 from softsensor.connectors.opcua import intake
 from softsensor.connectors.opcua.addresses import Address
-from softsensor.connectors.opcua.health import Health
 from softsensor.samples import Quality
 from tests.support.opcua import LAB, unit
 
@@ -178,6 +178,14 @@ def test_a_result_waits_for_its_value_to_be_readable(timed):
 def test_sample_times_as_text_in_the_units_zone_or_as_numbers(written):
     bench = analyser("sample_time", timezone="Europe/Berlin")
     assert bench.take(0, change(VALUE, 1.0), change(COMPANION, written)) + bench.take(5) == [(1.0, -300)]
+
+
+@pytest.mark.parametrize("sampled", [1698538200, 1698541800])  # 00:10 and 01:10 UTC
+def test_a_sample_time_in_the_hour_that_comes_twice_counts_once_in_its_own(sampled):
+    bench, sampled = analyser("sample_time", timezone="Europe/Berlin"), sampled - T0
+    result = change(VALUE, 1.0), change(COMPANION, "2023-10-29 02:10:00")
+    assert bench.take(sampled + 2400, *result) + bench.take(sampled + 2405) == [(1.0, sampled)]
+    assert bench.take(sampled + 4800, *result) + bench.take(sampled + 4805) == []
 
 
 def test_a_sample_time_in_the_future_or_in_words_is_counted(timed):

@@ -32,7 +32,7 @@ async def test_write_back_in_each_tags_type_and_never_better_than_it_is(plant, t
         ]:
             assert await write_back(plant, daemon, beat, published) == writes
         assert (plant.get(x), daemon.status.problem) == (2.5, "")
-        assert [x, 99.0] not in plant.writes()
+        assert ([x, 99.0] in plant.writes(), daemon.status.dropped) == (False, {"not_sent": 1})
 
 
 async def test_a_refused_write_is_reported_and_makes_the_shared_quality_tag_bad(plant, tag):

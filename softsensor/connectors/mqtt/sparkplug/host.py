@@ -3,12 +3,11 @@
 import asyncio
 import math
 import time
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
-from softsensor.connectors.base import Deliver, Status
-from softsensor.connectors.drops import Drops
+from softsensor.connectors.base import Deliver, grouped
+from softsensor.connectors.health import Health
 from softsensor.connectors.mqtt.inbox import Reader
 from softsensor.connectors.mqtt.link import Link
 from softsensor.connectors.mqtt.messages import Outgoing
@@ -40,12 +39,10 @@ class Backoff:
 
 
 class Host:
-    def __init__(self, routes: Sequence[Route], deliver: Deliver, status: Status, drops: Drops) -> None:
-        by_node: defaultdict[str, list[Route]] = defaultdict(list)
-        for route in routes:
-            by_node[codec.split_address(str(route.source.sparkplug))[0]].append(route)
+    def __init__(self, routes: Sequence[Route], deliver: Deliver, health: Health) -> None:
+        by_node = grouped(routes, lambda route: codec.split_address(str(route.source.sparkplug))[0])
         self._deliver = deliver
-        self._nodes = {address: RemoteNode(own, status, drops) for address, own in by_node.items()}
+        self._nodes = {address: RemoteNode(own, health) for address, own in by_node.items()}
         self.taps = [tap for node in self._nodes.values() for tap in node.taps]
         self._link: Link | None = None
         self._backoffs: dict[str, Backoff] = {}

@@ -11,7 +11,7 @@ from softsensor.connectors.mqtt.link import Link, Session
 from softsensor.connectors.mqtt.messages import Incoming
 from softsensor.connectors.mqtt.sparkplug.codec import BAD, GOOD, STALE, DataType, metric
 from softsensor.connectors.mqtt.sparkplug.voice import Metrics, Voice, asks_for_rebirth
-from softsensor.connectors.mqtt.topics import digest
+from softsensor.connectors.notes import digest
 from softsensor.samples import Estimate, Quality
 
 _BIRTH_PAUSE = 1.0  # s; requests that come faster get one answer
@@ -39,11 +39,11 @@ class EdgeNode(Reconnecting):
             if not self._birth_due:  # data must stop until the birth, which will carry this estimate
                 self._link.publish(self._voice.data(unit, self._metrics(unit, birth=False)))
         else:
-            self._drops.add(Drop.NOT_SENT, f"{self._voice.address}/{unit}", "the broker is not connected")
+            self._health.drop(Drop.NOT_SENT, f"{self._voice.address}/{unit}", "the broker is not connected")
 
     def _session(self) -> Session:
         self._voice.next_life()
-        return Session(self._client_id, self._on_command, self._drops.add, will=self._voice.death(), leaves_will=True)
+        return Session(self._client_id, self._on_command, self._health.drop, will=self._voice.death(), leaves_will=True)
 
     async def _serve(self, link: Link) -> None:
         self._latest.clear()  # a birth states current values, and those from before an outage are not

@@ -6,8 +6,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from softsensor.connectors.base import Reading, Status
-from softsensor.connectors.drops import Drop, Drops
+from softsensor.connectors.base import Reading
+from softsensor.connectors.drops import Drop
+from softsensor.connectors.health import Health
 from softsensor.connectors.mqtt.limits import RateLimit, Unusable
 from softsensor.connectors.mqtt.messages import Incoming
 from softsensor.connectors.mqtt.sparkplug import codec
@@ -15,8 +16,8 @@ from softsensor.connectors.mqtt.sparkplug.codec import DataType, Payload
 from softsensor.connectors.mqtt.sparkplug.holding import OnlineTap
 from softsensor.connectors.mqtt.sparkplug.metrics import Leaf, Names, number
 from softsensor.connectors.mqtt.sparkplug.taps import Kind, LabTap, Report, Tap
-from softsensor.connectors.mqtt.times import epoch_seconds
 from softsensor.connectors.mqtt.topics import Route
+from softsensor.connectors.times import epoch_seconds
 from softsensor.errors import suggest
 from softsensor.samples import Quality
 
@@ -39,10 +40,10 @@ class _Device:
 
 
 class RemoteNode:
-    def __init__(self, routes: Sequence[Route], status: Status, drops: Drops) -> None:
+    def __init__(self, routes: Sequence[Route], health: Health) -> None:
         self.needs_birth = True
         self.may_be_asked = all(route.config.mqtt.request_rebirth for route in routes)
-        self._status, self._drops = status, drops
+        self._health = health
         self._rate = RateLimit() if all(route.live for route in routes) else None
         self._devices: dict[str, _Device] = {}
         for route in routes:
@@ -82,7 +83,7 @@ class RemoteNode:
             return self._death(payload)
         self._count(kind, payload, message.payload)
         if self._rate and payload.timestamp:
-            self._status.clock_skew = payload.timestamp / 1000 - time.time()
+            self._health.status.clock_skew = payload.timestamp / 1000 - time.time()
             if payload.metrics and payload.metrics[0].is_historical:
                 self._rate.excuse()
         if (device := self._devices.get(device_name)) is None:
@@ -129,14 +130,14 @@ class RemoteNode:
             tap.doubt()  # until its metric is found
         for name in device.taps.keys() - device.names.types.keys():
             hint = suggest(name, list(device.names.types)[:_MOST_NAMES_TO_COMPARE])[:300].rstrip(".")
-            self._drops.add(Drop.UNKNOWN_METRIC, topic, f"this birth has no metric {name!r}. {_printable(hint)}")
+            self._health.drop(Drop.UNKNOWN_METRIC, topic, f"this birth has no metric {name!r}. {_printable(hint)}")
 
     def _readings(self, device: _Device, payload: Payload, birth: bool, topic: str) -> list[Reading]:
         readings, touched = [], dict[Tap, None]()
         for leaf in device.names.leaves(payload.metrics):
             if leaf.name is None:
                 self.needs_birth |= not birth
-                self._drops.add(Drop.UNKNOWN_METRIC, topic, "no birth has named one of its metrics")
+                self._health.drop(Drop.UNKNOWN_METRIC, topic, "no birth has named one of its metrics")
                 continue
             datatype = device.names.types.get(leaf.name) or leaf.metric.datatype
             is_instance = datatype == DataType.TEMPLATE or leaf.metric.HasField("template_value")
@@ -150,7 +151,7 @@ class RemoteNode:
                         readings += tap.take(report)
                 except Unusable as fault:
                     readings += [] if leaf.historical else tap.die()  # the value before it no longer holds
-                    self._drops.add(fault.reason, topic, str(fault))
+                    self._health.drop(fault.reason, topic, str(fault))
         for tap in touched:
             readings += tap.settle()
             self.needs_birth, tap.outdated = self.needs_birth or tap.outdated, False
@@ -177,4 +178,7 @@ def _printable(text: str) -> str:
 
 
 def _seconds(milliseconds: object) -> float | None:
-    return epoch_seconds(milliseconds) if isinstance(milliseconds, int) else None
+    try:
+        return epoch_seconds(milliseconds) if isinstance(milliseconds, int) else None
+    except ValueError as error:
+        raise Unusable(Drop.BAD_TIME, str(error)) from None

@@ -16,9 +16,9 @@ from softsensor.config.base import PositiveDuration
 from softsensor.config.logs import LogFormat
 from softsensor.config.schema import Config
 from softsensor.connectors.base import Reading
+from softsensor.connectors.health import Health
 from softsensor.connectors.opcua.addresses import check_connections, sources
 from softsensor.connectors.opcua.assembly import login_of
-from softsensor.connectors.opcua.health import Health
 from softsensor.connectors.opcua.history.archive import Archive, NoHistoryError
 from softsensor.connectors.opcua.history.recall import Recall
 from softsensor.connectors.opcua.intake import new_tag
@@ -26,7 +26,7 @@ from softsensor.connectors.opcua.login import Login
 from softsensor.connectors.opcua.results import ResultTag
 from softsensor.connectors.opcua.session import Session, open_session
 from softsensor.connectors.opcua.tags import Now, Tag
-from softsensor.connectors.opcua.tools import ask
+from softsensor.connectors.opcua.tools.asking import ask
 from softsensor.connectors.opcua.values import EARLIEST_TIME
 from softsensor.errors import InputError
 from softsensor.samples import Quality, iso_time

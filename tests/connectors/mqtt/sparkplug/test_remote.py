@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from softsensor.connectors.base import Status
-from softsensor.connectors.drops import Drop, Drops
+from softsensor.connectors.drops import Drop
+from softsensor.connectors.health import Health
 from softsensor.connectors.mqtt.limits import MAX_SPARKPLUG_PAYLOAD, Unusable
 from softsensor.connectors.mqtt.messages import Incoming
 from softsensor.connectors.mqtt.sparkplug import codec, holding, remote, taps
@@ -47,9 +47,9 @@ def clock(monkeypatch):
 
 class Node:
     def __init__(self, config=CONFIG):
-        self.status, self.samples = Status(), []
+        self.samples = []
         own = [route for route in routes(config) if route.source.sparkplug]
-        self.remote = RemoteNode(own, self.status, Drops("broker", self.status))
+        self.remote = RemoteNode(own, Health("broker"))
 
     def hears(self, kind, payload, **flags):
         return self._keep(self.remote.read(kind, "", Incoming("topic", payload, **flags)))

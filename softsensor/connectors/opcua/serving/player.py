@@ -25,8 +25,8 @@ from softsensor.connectors.opcua.addresses import (
     tags_of,
     targets,
 )
-from softsensor.connectors.opcua.audience import Audience
-from softsensor.connectors.opcua.hosting import add_tag, explain_bind, new_server
+from softsensor.connectors.opcua.serving.audience import Audience
+from softsensor.connectors.opcua.serving.hosting import add_tag, explain_bind, new_server
 from softsensor.connectors.opcua.values import STATUS_CODES, as_datetime, stamped
 from softsensor.samples import Quality, SampleRow
 

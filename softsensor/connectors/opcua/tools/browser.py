@@ -13,9 +13,8 @@ from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
 
 from softsensor.connectors.opcua.addresses import Address
 from softsensor.connectors.opcua.login import ServerError
-from softsensor.connectors.opcua.outlet import Opener
 from softsensor.connectors.opcua.parts import Opaque, parts_of
-from softsensor.connectors.opcua.session import Session, standard_node
+from softsensor.connectors.opcua.session import Opener, Session, standard_node
 from softsensor.connectors.opcua.structures import Structures
 from softsensor.connectors.opcua.values import content, quality_of, status_code, status_name
 from softsensor.samples import Quality

@@ -8,7 +8,7 @@ from asyncua.server.standard_address_space.standard_address_space_services impor
 )
 from asyncua.ua.object_ids import ObjectIdNames
 
-from softsensor.connectors.opcua.conformance import ConformingServer
+from softsensor.connectors.opcua.serving.conformance import ConformingServer
 
 _TYPES = (
     ua.NodeClass.ReferenceType,

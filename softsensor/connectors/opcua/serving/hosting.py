@@ -14,9 +14,9 @@ from asyncua.ua.status_codes import StatusCodes
 
 from softsensor.connectors.opcua.addresses import NAMESPACE
 from softsensor.connectors.opcua.certificates import Identity, first_of_chain
-from softsensor.connectors.opcua.conformance import ConformingServer
-from softsensor.connectors.opcua.lean import LeanServer
 from softsensor.connectors.opcua.login import POLICIES
+from softsensor.connectors.opcua.serving.conformance import ConformingServer
+from softsensor.connectors.opcua.serving.lean import LeanServer
 
 MAX_CONNECTIONS = 100
 MAX_REQUEST_BYTES = 2**20

@@ -1,11 +1,10 @@
 """The built-in server, which offers the estimates to a DCS or a historian."""
 
 import asyncio
-import contextlib
 import math
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from asyncua import ua
 from asyncua.common.node import Node
@@ -15,11 +14,12 @@ from asyncua.ua.object_ids import ObjectIds
 
 from softsensor.config.schema import Config
 from softsensor.connectors.drops import Drop
+from softsensor.connectors.health import Health
 from softsensor.connectors.opcua.addresses import NAMESPACE
 from softsensor.connectors.opcua.certificates import Identity
-from softsensor.connectors.opcua.engineering_units import engineering_units
-from softsensor.connectors.opcua.health import Health
-from softsensor.connectors.opcua.hosting import add_tag, explain_bind, new_server
+from softsensor.connectors.opcua.serving.engineering_units import engineering_units
+from softsensor.connectors.opcua.serving.hosting import add_tag, explain_bind, new_server
+from softsensor.connectors.opcua.tasks import together
 from softsensor.connectors.opcua.values import STATUS_CODES, as_datetime, stamped
 from softsensor.samples import Estimate, Quality
 
@@ -39,7 +39,7 @@ class _UnitNodes:
     """One unit's folder."""
 
     def __init__(self, server: Server, config: Config) -> None:
-        self._server, self._config = server, config
+        self._server, self._config, self._names = server, config, list(config.estimate_units)
         self._nodes: dict[str, ua.NodeId] = {}
         self._last: Estimate | None = None
         self._expires_at = math.inf
@@ -75,8 +75,9 @@ class _UnitNodes:
             data = stamped(variant, STATUS_CODES[quality], source_time, time.time())
             await self._server.write_attribute_value(self._nodes[name], data)
 
-        for name, value in estimate.values.items():
-            for tag, number in ((name, value), (f"{name}_sd", estimate.sd.get(name, math.nan))):
+        for name in self._names:
+            for tag, numbers in ((name, estimate.values), (f"{name}_sd", estimate.sd)):
+                number = numbers.get(name, math.nan)
                 await put(tag, float(number), estimate.quality if math.isfinite(number) else Quality.BAD)
         await put("quality", int(estimate.quality))
         await put("reasons", "; ".join(estimate.reasons))
@@ -117,14 +118,7 @@ class EstimateServer:
             await nodes.create()
         try:
             await self._listen(server)
-            while True:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(SHORTEST_SILENCE / 4):
-                        unit, estimate = await self._queue.get()
-                    await units[unit].show(estimate)
-                for nodes in units.values():
-                    await nodes.expire()
-                await asyncio.sleep(0)  # a long queue must not starve the subscribers
+            await together(self._show_estimates(units), _expire(units.values()))
         finally:
             self._health.disconnected()
             await server.stop()
@@ -136,12 +130,25 @@ class EstimateServer:
             except asyncio.QueueFull:
                 self._health.drop(Drop.QUEUE_FULL, unit, "too many estimates wait for the built-in server")
 
+    async def _show_estimates(self, units: Mapping[str, _UnitNodes]) -> None:
+        while True:
+            unit, estimate = await self._queue.get()
+            await units[unit].show(estimate)
+            await asyncio.sleep(0)  # a long queue must not starve the subscribers
+
     async def _listen(self, server: Server) -> None:
         while not self.status.connected:
             try:
                 await server.start()
-                self._health.connected(self.name)
+                self._health.connected()
             except OSError as error:
                 self._health.disconnected(f"opcua.server.listen: {explain_bind(error)}")
                 server.iserver.endpoints.clear()  # each start adds them again
                 await asyncio.sleep(BIND_RETRY)
+
+
+async def _expire(units: Collection[_UnitNodes]) -> None:
+    while True:
+        await asyncio.sleep(SHORTEST_SILENCE / 4)
+        for nodes in units:
+            await nodes.expire()

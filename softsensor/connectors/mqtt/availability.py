@@ -1,0 +1,52 @@
+"""Whether the sources of held values live. Silence cannot tell, but the will that a broker sends for one does."""
+
+from collections.abc import Iterable
+
+from softsensor.config.mqtt import MqttAvailability
+from softsensor.connectors.base import Reading
+from softsensor.connectors.health import Health
+from softsensor.connectors.mqtt import payloads
+from softsensor.connectors.mqtt.fields import field
+from softsensor.connectors.mqtt.limits import Unusable
+from softsensor.connectors.mqtt.messages import Incoming
+from softsensor.connectors.mqtt.qualities import spelling
+from softsensor.connectors.mqtt.topics import Key, Route
+from softsensor.samples import Quality
+
+
+class Availability:
+    def __init__(self, routes: Iterable[Route], health: Health) -> None:
+        self._health = health
+        self.topics: dict[str, dict[MqttAvailability, set[Key]]] = {}
+        """By topic, each rule for reading it, and the signals that go by that rule."""
+        for route in routes:
+            if rule := route.source.availability:
+                self.topics.setdefault(rule.topic, {}).setdefault(rule, set()).add(route.key)
+        self._gone: set[Key] = set()
+
+    def hear(self, message: Incoming) -> set[Key]:
+        """The signals whose source is gone by this message. Whatever does not say that it lives counts as that."""
+        gone: set[Key] = set()
+        for rule, keys in self.topics[message.topic].items():
+            if _says_online(rule, message.payload):
+                self._gone -= keys
+                self._health.notice(rule, "")
+            else:
+                gone |= keys
+                self._health.notice(rule, f"a source is gone: {rule.topic} does not say {spelling(rule.online)!r}.")
+        self._gone |= gone
+        return gone
+
+    def of_retained(self, reading: Reading) -> Reading:
+        """A retained message outlives its source."""
+        if reading[:2] in self._gone:
+            return reading._replace(quality=max(Quality(reading.quality), Quality.UNCERTAIN))
+        return reading
+
+
+def _says_online(rule: MqttAvailability, payload: bytes) -> bool:
+    try:
+        said = field(document := payloads.parse(payload), rule.value, document)
+    except Unusable:  # a bare word
+        said = payload[:1000].decode(errors="replace")
+    return spelling(said) == spelling(rule.online)
