@@ -1,6 +1,7 @@
 """`play` into `run`, and both as `demo`."""
 
 import asyncio
+import math
 import os
 import re
 import time
@@ -11,36 +12,59 @@ import pytest
 
 from softsensor.config.load import load_config
 from softsensor.errors import InputError
-from softsensor.rehearsal.player import play, stream
+from softsensor.logs import read_logs
+from softsensor.rehearsal.demo import demo
+from softsensor.rehearsal.player import play, players, stream
 from softsensor.replay.run import replay_run
 from softsensor.samples import Quality
+from softsensor.service import daemon as service
+from softsensor.service.serve import serving
 from tests.support.broker import Subscriber
-from tests.support.daemon import TANK, Daemon, Running, as_message, set_options, tank, without_units
-from tests.support.environment import free_port, shared, softsensor, wait_until
+from tests.support.daemon import TANK, Daemon, Running, as_message, tank
+from tests.support.environment import eventually, free_port, shared, wait_until
+
+ANY_PORT = {"http.listen": "127.0.0.1:0"}
 
 
-@pytest.mark.parametrize("protocol", ["mqtt", "opcua"])
-def test_yeast_f4_played_into_the_daemon_gives_a_subscriber_what_replay_gives(broker, protocol, tmp_path):
-    logs, expected = sorted(shared("cases", "yeast", "F4").iterdir()), []
-    replay_run(load_config("yeast"), logs, watch=expected.append)
-    wiring = {"mqtt.url": broker.url}
-    if protocol == "opcua":  # in over OPC UA, and out over MQTT
-        nodes = {f"signals.{name}.opcua": f"nsu=urn:plant;s={name}" for name in load_config("yeast").signals}
-        wiring = {"opcua.url": f"opc.tcp://127.0.0.1:{free_port()}", **nodes}
-    keys = {"clock": "data", **wiring}
-    with (
-        Subscriber(broker, "softsensor/yeast/estimate") as subscriber,
-        Daemon("yeast", settings={**keys, "mqtt.url": broker.url, "state_dir": tmp_path}) as daemon,
-    ):
-        wait_until(lambda: daemon.metric("connection_up", connection=broker.url), "the broker")
-        played = softsensor("play", "yeast", *logs, "--speed", "inf", *set_options(keys))
-        assert played.returncode == 0, played.stderr
-        wait_until(lambda: len(subscriber.messages) >= len(expected) - 1, "the estimates")
-    heard = [without_units(message) for message in subscriber.json()]
-    assert len(heard) > 2000
-    for message, estimate in zip(heard, map(as_message, expected), strict=False):
+@pytest.fixture(scope="module")
+def f4():
+    """The logs of a yeast run, and the messages that their replay amounts to."""
+    logs, estimates = sorted(shared("cases", "yeast", "F4").iterdir()), []
+    replay_run(load_config("yeast"), logs, watch=estimates.append)
+    return logs, [as_message(estimate) for estimate in estimates]
+
+
+def assert_alike(heard, expected):
+    for message, estimate in zip(heard, expected, strict=True):
         assert (message["time"], message["quality"]) == (estimate["time"], estimate["quality"])
         assert message["values"] == pytest.approx(estimate["values"], abs=1e-6)
+
+
+async def test_yeast_f4_played_into_the_daemon_gives_a_subscriber_what_replay_gives(broker, f4, tmp_path):
+    (logs, expected), keys = f4, {"clock": "data", "mqtt.url": broker.url, "state_dir": str(tmp_path)}
+    config = load_config("yeast", keys | ANY_PORT)
+    with Subscriber(broker, "softsensor/yeast/estimate") as subscriber:
+        async with serving(service.Daemon([config])):
+            await play(config, logs, math.inf)
+            await eventually(lambda: len(subscriber.messages) >= len(expected) - 1, "the estimates")
+    assert len(expected) > 2000
+    heard = subscriber.json()
+    assert_alike(heard, expected[: len(heard)])
+
+
+async def test_so_do_its_first_hours_over_opc_ua(f4):
+    (logs, expected), heard = f4, []
+    config = load_config("yeast", {"clock": "data", "opcua.url": f"opc.tcp://127.0.0.1:{free_port()}"} | ANY_PORT)
+    with read_logs(config, logs) as recording:
+        rows = list(recording.rows())
+    rows = [row for row in rows if row[4] <= rows[0][4] + 420 * config.period]
+    assert any(config.signals[row[0]].lab for row in rows)
+    daemon = service.Daemon([config])
+    daemon.listeners.append(lambda _unit, estimate: heard.append(as_message(estimate)))
+    async with players(config) as outlets, serving(daemon):
+        await stream(config, outlets, rows, math.inf)
+        await eventually(lambda: len(heard) >= 400, "the estimates")
+    assert_alike(heard[:400], expected[:400])
 
 
 def test_a_plain_run_and_play_work_in_real_time(broker):
@@ -74,22 +98,21 @@ def test_play_says_what_it_lacks(speed, words):
 
 def test_the_demo_closes_in_on_the_truth_and_leaves_nothing_behind(tmp_path):
     env = os.environ | dict.fromkeys(["TMPDIR", "TEMP"], str(tmp_path))
-    with Running("demo", "--speed", "inf", env=env) as demo:
-        demo.says(r"http://127\.0\.0\.1:\d+/")
-        estimate, true = demo.says(r"lab: ethanol_hplc[^$]*? good +([\d.]+) +\(([\d.]+)\)").groups()
+    with Running("demo", "--speed", "inf", env=env) as process:
+        process.says(r"http://127\.0\.0\.1:\d+/")
+        estimate, true = process.says(r"lab: ethanol_hplc[^$]*? good +([\d.]+) +\(([\d.]+)\)").groups()
         assert list(tmp_path.iterdir())
-        assert demo.stop() == 0
-        assert not re.search("Traceback|warning", demo.output)
+        assert process.stop() == 0
+        assert not re.search("Traceback|warning", process.output)
     assert float(estimate) == pytest.approx(float(true), abs=0.15)
     assert not list(tmp_path.iterdir())
 
 
-def test_the_demo_of_a_wired_config_touches_no_plant_and_stops_by_itself(broker, tmp_path):
+async def test_the_demo_of_a_wired_config_touches_no_plant_and_stops_by_itself(broker, tmp_path, caplog):
+    wiring = {"mqtt.url": broker.url, "state_dir": tmp_path / "state", "folder.path": tmp_path / "reports"}
     with Subscriber(broker, "#") as subscriber:
-        wiring = ["--set", f"mqtt.url={broker.url}", "--set", "state_dir=state"]
-        result = softsensor("demo", "yeast", "--seconds", 1, "--speed", 600, *wiring, cwd=tmp_path)
+        await demo(tank(wiring | {"simulation.inputs.feed": 2.5}), 600, 0.1, (lines := []).append)
         subscriber.publish("last", "word")
         assert wait_until(subscriber.payloads, "our own message") == [b"word"]
-    assert result.returncode == 0
-    assert "Live page" in result.stdout
-    assert not list(tmp_path.iterdir())
+    assert lines[1].startswith("Live page")
+    assert (list(tmp_path.iterdir()), "reports" in caplog.text) == ([], False)

@@ -124,6 +124,7 @@ class Subscriber:
         self._port = broker.port
         self._client = client = Client(CallbackAPIVersion.VERSION2)
         client.reconnect_delay_set(0.05, 0.2)
+        client.max_inflight_messages = 0
         client.on_connect = lambda *_: client.subscribe([(topic, qos) for topic in filters or ["nothing"]])
         client.on_subscribe = lambda *_: self.subscribed.set()
         client.on_disconnect = lambda *_: self.subscribed.clear()
@@ -147,6 +148,12 @@ class Subscriber:
 
     def publish(self, topic, payload, qos=1, retain=False):
         """Returns once the broker has the message. A dict or a list is sent as JSON."""
+        self.publish_all([(topic, payload)], qos, retain)
+
+    def publish_all(self, messages, qos=1, retain=False):
+        """Pairs of topic and payload, without waiting for each."""
         wait_until(self.subscribed.is_set, "the connection")
-        data = json.dumps(payload) if isinstance(payload, dict | list) else payload
-        self._client.publish(topic, data, qos, retain).wait_for_publish(60)
+        for topic, payload in messages:
+            data = json.dumps(payload) if isinstance(payload, dict | list) else payload
+            sent = self._client.publish(topic, data, qos, retain)
+        sent.wait_for_publish(60)

@@ -58,17 +58,23 @@ def free_port():
 
 def wait_until(condition, what, timeout=60):
     """Poll until `condition()` gives something true, and return that."""
-    deadline = time.monotonic() + timeout
+    pauses = _pauses(what, timeout)
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
+        time.sleep(next(pauses))
     return result
 
 
 async def eventually(condition, what, timeout=60):
     """`wait_until` for tests that run an event loop."""
-    deadline = time.monotonic() + timeout
+    pauses = _pauses(what, timeout)
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        await asyncio.sleep(0.02)
+        await asyncio.sleep(next(pauses))
     return result
+
+
+def _pauses(what, timeout):
+    """Short at first, since most waits are."""
+    began = time.monotonic()
+    while (waited := time.monotonic() - began) < timeout:
+        yield min(0.002 + waited / 5, 0.02)
+    raise AssertionError(f"gave up waiting for {what}")

@@ -19,6 +19,7 @@ def unit(url=None, signals=None, estimates=None, opcua=None, **keys):
     document = {
         "name": "r1",
         "period": 0.2,
+        "http": {"listen": "127.0.0.1:0"},
         "reactor": {"kind": "equations", "states": {"x": {"derivative": "0", "unit": "g/L", "initial": 1}}},
         "signals": signals or {"elsewhere": {"mqtt": "topic"}},
         "estimates": estimates,

@@ -1,13 +1,28 @@
 """An independent OPC UA server in its own process, to be killed, frozen and restarted."""
 
+import atexit
 import json
+import os
+import socket
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import psutil
 
 from tests.support.environment import free_port
+
+
+def _new_nursery():
+    script = Path(__file__).with_name("opcua_plant_process.py")
+    nursery = subprocess.Popen([sys.executable, script], stdin=subprocess.PIPE, text=True)
+    atexit.register(nursery.communicate)
+    return nursery
+
+
+_nursery = cache(_new_nursery) if hasattr(os, "fork") else _new_nursery
+"""A process that builds a server once, which takes seconds, and forks a copy for each start."""
 
 
 class Plant:
@@ -36,24 +51,27 @@ class Plant:
     def restart(self, *, shift=False, late=()):
         """Start, with the tags' last values. `shift` moves the namespace; `late` tags wait for `add`."""
         self.kill()
-        script = Path(__file__).with_name("opcua_plant_process.py")
-        self._process = subprocess.Popen(
-            [sys.executable, script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-        )
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            listener.settimeout(120)
+            print(listener.getsockname()[1], file=_nursery().stdin, flush=True)
+            with listener.accept()[0] as connection:
+                self._line = connection.makefile("rw")
         tags = {name: tag for name, tag in self._tags.items() if name not in late}
-        self._ask({**self._settings, "tags": tags, "shift": shift, "decoys": list(self._tags)})
+        settings = {**self._settings, "tags": tags, "shift": shift, "decoys": list(self._tags)}
+        self._process = psutil.Process(self._ask(settings))
 
     def kill(self):
         if self._process is not None:
             self._process.kill()
-            self._process.communicate()
+            self._process.wait()
+            self._line.close()
             self._process = None
 
     def freeze(self):
-        psutil.Process(self._process.pid).suspend()
+        self._process.suspend()
 
     def thaw(self):
-        psutil.Process(self._process.pid).resume()
+        self._process.resume()
 
     def add(self, name, value, kind=None, writable=False):
         """Returns the node id. `kind` names an OPC UA type; a DateTime's value is seconds since 1970."""
@@ -141,5 +159,6 @@ class Plant:
         return self._ask([command, arguments])
 
     def _ask(self, message):
-        print(json.dumps(message, default=str), file=self._process.stdin, flush=True)
-        return json.loads(self._process.stdout.readline())
+        self._line.write(json.dumps(message, default=str) + "\n")
+        self._line.flush()
+        return json.loads(self._line.readline())

@@ -1,13 +1,16 @@
 """A plant's OPC UA server that shares no code with softsensor. `opcua_plant.Plant` starts and steers it.
 
 It is as strict as real ones: it takes few nodes per request, and refuses a write that has a timestamp or
-a status. Commands come as JSON lines on stdin, and it ends when that closes.
+a status. Each line on stdin is a port on loopback, for which a copy of the server is forked. That takes its commands
+from there as JSON lines, and ends when they do.
 """
 
 import asyncio
 import gc
 import json
 import logging
+import os
+import signal
 import sys
 import time
 from dataclasses import replace
@@ -42,8 +45,7 @@ def decode_strictly(kind, body):
 
 
 class PlantServer:
-    def __init__(self, settings):
-        self.settings = settings
+    def __init__(self):
         self.server = Server(user_manager=self)
         self.kinds, self.written, self.skew = {}, [], 0.0
         self.shows_clock, self.historian = True, Historian()
@@ -52,9 +54,8 @@ class PlantServer:
         login = self.settings["login"]
         return User(UserRole.User) if login in (None, [username, password]) else None
 
-    async def start(self):
-        server = self.server
-        await server.init()
+    async def start(self, settings):
+        server, self.settings = self.server, settings
         server.set_endpoint(self.settings["url"])
         server.disable_clock()
         server.set_attribute_value_callback(
@@ -225,18 +226,29 @@ class PlantServer:
         await self.set_standard("Server_ServerStatus_StartTime", 1e9)
 
 
-async def main():
+async def obey(plant, port):
+    reader, writer = await asyncio.open_connection("127.0.0.1", port, limit=2**24)
+    await plant.start(json.loads(await reader.readline()))
+    writer.write(b"%d\n" % os.getpid())
+    while line := await reader.readline():
+        command, arguments = json.loads(line)
+        writer.write(json.dumps(await getattr(plant, command)(**arguments)).encode() + b"\n")
+
+
+def main():
     logging.disable()
     gc.disable()  # halves the time to start
-    plant = PlantServer(json.loads(sys.stdin.readline()))
-    await plant.start()
+    plant = PlantServer()
+    asyncio.run(plant.server.init())
     gc.freeze()
     gc.enable()
-    print("null", flush=True)
-    while line := await asyncio.to_thread(sys.stdin.readline):
-        command, arguments = json.loads(line)
-        print(json.dumps(await getattr(plant, command)(**arguments)), flush=True)
+    if can_fork := hasattr(os, "fork"):
+        signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that a killed copy is gone at once
+    for port in sys.stdin:
+        if not (can_fork and os.fork()):
+            asyncio.run(obey(plant, int(port)))
+            return
 
 
 if __name__ == "__main__":
-    asyncio.run(main())
+    main()

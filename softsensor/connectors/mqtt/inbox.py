@@ -87,11 +87,7 @@ class Inbox:
                 faults.append(fault)
         faults = [fault for fault in faults if not (readings and fault.reason is Drop.UNMATCHED)]
         if message.retain:
-            readings = [*map(self.availability.of_retained, readings)]
-            if untimed := [reading for reading in readings if reading.sampled_at is None]:
-                readings = [reading for reading in readings if reading.sampled_at is not None]
-                faults.append(Unusable(Drop.UNKNOWN_AGE, "it is retained and has no time"))
-                self.restate([status for reading in untimed for status in self.held.compare(reading)])
+            readings = self._of_known_age(readings, faults)
         if faults:
             self._drop(faults, message)
         fresh = [reading for reading in readings if not self._duplicates.repeated(reading)]
@@ -103,6 +99,14 @@ class Inbox:
             if reading.sampled_at is not None and not message.retain and reading[:2] in self._online:
                 self._health.status.clock_skew = reading.sampled_at - time.time()
         return fresh
+
+    def _of_known_age(self, retained: list[Reading], faults: list[Unusable]) -> list[Reading]:
+        """The others only bear on the held values, and add to `faults`."""
+        retained = [*map(self.availability.of_retained, retained)]
+        if untimed := [reading for reading in retained if reading.sampled_at is None]:
+            faults.append(Unusable(Drop.UNKNOWN_AGE, "it is retained and has no time"))
+            self.restate([status for reading in untimed for status in self.held.compare(reading)])
+        return [reading for reading in retained if reading.sampled_at is not None]
 
     def _drop(self, faults: Sequence[Unusable], message: Incoming) -> None:
         self._health.drop(faults[0].reason, message.topic, str(faults[0]))

@@ -3,6 +3,7 @@
 import errno
 import math
 import os
+import re
 
 import pytest
 
@@ -52,10 +53,16 @@ def test_a_report_counts_once_it_has_settled_and_only_once(folder):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 @pytest.mark.parametrize("layout", [sectioned, printed])
 def test_a_report_that_is_cut_anywhere_gives_its_result_or_nothing(tmp_path, layout, encoding):
-    whole = layout(peaks=[*PEAKS, (6.0, 5, 9.5, "assay ester")]).encode(encoding)
+    text = layout(peaks=[*PEAKS, (6.0, 5, 9.5, "assay ester")])
+    whole = text.encode(encoding)
+    # These would read as another amount, or as the name of another peak.
+    treacherous = [
+        len(text[: match.end()].encode(encoding)) for match in re.finditer(r"1\.7(?=5)|assay(?= ester)", text)
+    ]
+    assert len(treacherous) >= 2
     reader = WatchedLogs(tank(), tmp_path)
     found = set()
-    for length in range(0, len(whole), 29 if encoding == "utf-16" else 7):
+    for length in [*treacherous, *range(len(whole) - 1, 0, -(len(whole) // 30 | 1))]:
         write(tmp_path, whole[:length], "a.txt")
         watching = Watch(reader, 0)
         watching.look(0)

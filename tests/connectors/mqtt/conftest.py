@@ -4,6 +4,13 @@ from tests.support.broker import MOSQUITTO, Broker, Subscriber
 from tests.support.environment import require
 
 
+@pytest.fixture(autouse=True)
+def brisk(monkeypatch):
+    """Short pauses between attempts."""
+    monkeypatch.setattr("softsensor.connectors.mqtt.dial.FIRST_PAUSE", 0.02)
+    monkeypatch.setattr("softsensor.connectors.mqtt.player._RETRY", 0.1)
+
+
 @pytest.fixture
 def broker():
     """Mosquitto itself, as these tests lean on sessions and wills being as the standard has them."""

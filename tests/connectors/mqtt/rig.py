@@ -14,6 +14,7 @@ ESTIMATE = "softsensor/tank/estimate"
 
 _TANK = {
     "name": "tank",
+    "http": {"listen": "127.0.0.1:0"},
     "reactor": {"kind": "equations", "states": {"c": {"derivative": "flow", "unit": "g/L", "initial": 0}}},
     "signals": {"flow": {}, "level": {}, "hplc": {"measures": "c", "noise": 0.1, "lab": True}},
     "estimates": {"sugar": "c"},

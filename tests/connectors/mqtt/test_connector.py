@@ -69,8 +69,7 @@ async def test_garbage_is_counted_acknowledged_and_logged_once(broker, plant, ca
     noise = random.Random(1)
     config = tank(broker.url)
     async with Daemon(config).running() as daemon:
-        for _ in range(50):
-            plant.publish(FLOW, b"\xff" + noise.randbytes(noise.randrange(50)))
+        plant.publish_all((FLOW, b"\xff" + noise.randbytes(noise.randrange(50))) for _ in range(50))
         plant.publish(FLOW, b"1" * (limits.MAX_PAYLOAD + 1))
         plant.publish(FLOW, b"1" * (3 * limits.MAX_PAYLOAD))
         plant.publish(FLOW, b"[" * 5000 + b"]" * 5000)
@@ -131,8 +130,7 @@ async def test_a_burst_for_a_fleet_does_not_overflow_the_broker_while_the_journa
     fleet = [first.model_copy(update={"name": f"tank{number}"}) for number in range(1000)]
     async with Daemon(*fleet, journalling=False).running() as daemon:
         for signal in ("flow", "level"):
-            for number, unit in enumerate(fleet):
-                plant.publish(f"softsensor/{unit.name}/in/{signal}", number)
+            plant.publish_all((f"softsensor/{unit.name}/in/{signal}", number) for number, unit in enumerate(fleet))
         await eventually(lambda: len(daemon.readings) == 2000, "every reading")
         for number, unit in enumerate(fleet):
             daemon.publish(estimate(number), unit.name)

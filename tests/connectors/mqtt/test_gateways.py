@@ -207,7 +207,7 @@ async def test_the_matches_in_one_message_are_bounded(broker, plant, monkeypatch
     assert (daemon.readings, daemon.status.dropped) == ([], {"too_large": 1})
 
 
-@pytest.mark.parametrize("page", ["guides/mqtt.md", "guides/sparkplug.md"])
-def test_the_sources_in_the_manual_are_valid(page):
+@pytest.mark.parametrize(("page", "count"), [("guides/mqtt.md", 4), ("guides/sparkplug.md", 3)])
+def test_the_sources_in_the_manual_are_valid(page, count):
     signals = [signal for block in blocks(page, "toml") for signal in tomllib.loads(block).get("signals", {}).values()]
-    assert len([Signal.model_validate(signal) for signal in signals]) == 3
+    assert len([Signal.model_validate(signal) for signal in signals]) == count

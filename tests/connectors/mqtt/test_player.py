@@ -59,13 +59,13 @@ def test_a_select_that_no_message_can_be_made_for_is_refused():
         MqttPlayer(tank(settings={"signals.flow.mqtt": {"select": "$[?@.id > 3]"}}))
 
 
-async def test_thousands_of_samples_and_estimates_pass_in_order(broker, plant):
+async def test_more_samples_and_estimates_than_the_broker_queues_pass_in_order(broker, plant):
     class Estimating(Daemon):
         def deliver(self, readings, acknowledge):
             super().deliver(readings, acknowledge)
             self.publish(estimate(readings[0].value))
 
-    config, values = tank(broker.url, {"clock": "data"}), list(range(3000))
+    config, values = tank(broker.url, {"clock": "data"}), list(range(1600))  # Mosquitto queues 1,000
     async with Estimating(config).running() as daemon, MqttPlayer(config) as log:
         await log.ready()
         await log.send(flows(values))

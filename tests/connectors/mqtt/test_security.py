@@ -54,7 +54,7 @@ def folder(tmp_path_factory):
     return folder
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def broker(folder):
     tool = require(shutil.which("mosquitto_passwd"), "mosquitto_passwd")
     subprocess.run([tool, "-c", "-b", folder / "users", "tank", PASSWORD], check=True)

@@ -25,9 +25,7 @@ async def test_an_old_subscription_does_not_fill_the_queue(tmp_path, old, noted)
             if not noted:
                 plant.publish("old/r101/flow", "9")
                 await eventually(lambda: daemon.status.dropped, "the stray message")
-        for _ in range(40):
-            plant.publish("old/r101/flow", "9")
-        plant.publish(FLOW, "1")
+        plant.publish_all([*[("old/r101/flow", "9")] * 40, (FLOW, "1")])
         async with Daemon(tank(broker.url, settings)).running() as daemon:
             await daemon.receives(1, timeout=10)
     assert not daemon.status.dropped
@@ -94,7 +92,7 @@ async def test_a_will_without_retain_is_tried_where_only_mqtt_3_is_spoken():
 async def test_a_backlog_that_takes_many_keepalives_comes_whole_on_one_connection(monkeypatch):
     class Slow(Daemon):
         def deliver(self, readings, acknowledge):
-            time.sleep(0.002)
+            time.sleep(0.006)
             super().deliver(readings, acknowledge)
 
     monkeypatch.setattr(terms, "KEEPALIVE", 1)
@@ -103,13 +101,12 @@ async def test_a_backlog_that_takes_many_keepalives_comes_whole_on_one_connectio
     with Broker("max_queued_messages 5000") as broker, Subscriber(broker) as plant:
         async with Daemon(tank(broker.url)).running():
             pass
-        for value in range(1500):
-            plant.publish(FLOW, {"value": value, "time": T0 + value})
+        plant.publish_all((FLOW, {"value": value, "time": T0 + value}) for value in range(500))
         async with Slow(tank(broker.url)).running() as daemon:
-            await daemon.receives(1499)
+            await daemon.receives(499)
             plant.publish(FLOW, "-1")
             await daemon.receives(-1)
-    assert (daemon.values()[:-1], daemon.status.connections, daemon.status.dropped) == (list(range(1500)), 1, {})
+    assert (daemon.values()[:-1], daemon.status.connections, daemon.status.dropped) == (list(range(500)), 1, {})
 
 
 async def test_the_broker_waits_while_the_daemon_has_enough(broker, plant, monkeypatch):

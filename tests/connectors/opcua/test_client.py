@@ -107,7 +107,7 @@ async def test_a_skewed_server_clock_is_exported_and_corrected(plant, tag):
 )
 async def test_a_status_counts_for_what_it_says_and_not_only_for_its_severity(plant, tag, status, quality):
     name = tag("T", 20.0)
-    async with running(unit(plant.url, {"T": plant.node(name)})) as daemon:
+    async with running(unit(plant.url, {"T": plant.node(name)}, period=0.05)) as daemon:
         await daemon.sees("T", 20.0)
         plant.set(name, 21.0, status)
         await eventually(lambda: sum(each.value == 21 for each in daemon.readings) > 1, "the reading and a repeat")
@@ -117,7 +117,7 @@ async def test_a_status_counts_for_what_it_says_and_not_only_for_its_severity(pl
 @pytest.mark.parametrize(("level", "words"), [(1, "has no data"), (0, "is under maintenance")])
 async def test_a_server_whose_service_level_says_so_is_down(plant, tag, level, words):
     name = tag("T", 20.0)
-    heedless = unit(plant.url, {"P": plant.node(name)}, opcua={"service_level": False}, name="heedless")
+    heedless = unit(plant.url, {"P": plant.node(name)}, opcua={"service_level": False}, name="heedless", period=0.05)
     async with running(unit(plant.url, {"T": plant.node(name)}), heedless) as daemon:
         await daemon.sees("T", 20.0)
         plant.set_service_level(level)
@@ -151,10 +151,12 @@ async def test_a_daemon_that_starts_during_maintenance_knows_that_the_level_was_
     assert restarted.readings == []
 
 
-async def test_a_plc_that_needs_six_seconds_for_a_session(plant, tag):
+async def test_a_plc_that_is_slow_to_open_a_session_has_as_long_as_timeout_says(plant, tag):
     signals = {"T": plant.node(tag("T", 20.0))}
-    plant.fault(session_takes=6)
+    plant.fault(session_takes=1)
     hasty = unit(plant.url, signals, opcua={"timeout": "0.5 s"}, name="hasty")
-    async with running(hasty, unit(plant.url, signals)) as daemon:
+    patient = unit(plant.url, signals)
+    assert patient.opcua.timeout > 6  # which some need
+    async with running(hasty, patient) as daemon:
         await daemon.problem("If it is only slow, raise its timeout")
         assert (await daemon.sees("T", 20.0)).unit == "r1"

@@ -3,15 +3,15 @@ import logging
 import shutil
 import tomllib
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import pytest
 from asyncua.crypto import cert_gen
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives import hashes, serialization
 
 from softsensor.connectors.opcua.certificates import Identity, as_der
-from tests.support.environment import softsensor
+from tests.support.manual import follow
 from tests.support.opcua import credentials, running, unit
 from tests.support.opcua_plant import Plant
 
@@ -82,7 +82,7 @@ async def test_the_discovery_address_leads_to_the_path_for_sessions_but_not_to_a
 async def test_an_authority_is_enough_where_discovery_has_its_own_path_and_the_server_sends_its_issuer(
     certificates, tmp_path
 ):
-    root_key, issuer_key, key = (rsa.generate_private_key(65537, 2048) for _ in range(3))
+    root_key, issuer_key, key = keys_of(certificates)
     root = issue("works", root_key, None, root_key, authority=True)
     issuer = issue("site", issuer_key, root.subject, root_key, authority=True)
     files = tmp_path / "plc.der", tmp_path / "plc.key"
@@ -117,13 +117,20 @@ async def test_security_never_falls_back_to_none(plant, certificates):
 
 
 def test_a_new_user_makes_a_certificate_and_browses_with_it(secure_plant, tmp_path, monkeypatch):
-    made = softsensor("certificate", "--server", secure_plant.url, cwd=tmp_path)
-    assert "Compare that thumbprint" in made.stdout
-    keys = tomllib.loads(made.stdout[made.stdout.index("[opcua]") :])["opcua"]
+    monkeypatch.chdir(tmp_path)
+    made = follow(["certificate", "--server", secure_plant.url])
+    assert "Compare that thumbprint" in made
+    keys = tomllib.loads(made[made.index("[opcua]") :])["opcua"]
     keys |= {"username": "reader", "password.env": "PLC_PASSWORD"}
     monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
-    listed = softsensor("browse", secure_plant.url, *(f"--set=opcua.{key}={keys[key]}" for key in keys))
-    assert listed.stdout == 'opcua = "nsu=urn:plant;s=T"  # Plant/T = 20, Double\n'
+    listed = follow(["browse", secure_plant.url, *(f"--set=opcua.{key}={keys[key]}" for key in keys)])
+    assert listed == 'opcua = "nsu=urn:plant;s=T"  # Plant/T = 20, Double\n'
+
+
+def keys_of(certificates):
+    """Three that are at hand, since each takes long to make."""
+    load = partial(serialization.load_pem_private_key, password=None, unsafe_skip_rsa_key_validation=True)
+    return [load(key.read_bytes()) for _, key in certificates.values()]
 
 
 def issue(name, key, issuer, issuer_key, *, authority=False, days=1):
@@ -139,8 +146,8 @@ def issue(name, key, issuer, issuer_key, *, authority=False, days=1):
     )
 
 
-def test_an_authority_vouches_only_for_current_certificates_of_the_right_host():
-    authority_key, key = (rsa.generate_private_key(65537, 2048) for _ in range(2))
+def test_an_authority_vouches_only_for_current_certificates_of_the_right_host(certificates):
+    authority_key, key, _ = keys_of(certificates)
     authority = issue("works", authority_key, None, authority_key, authority=True)
     pinned = issue("old", key, None, key, days=-1)
     trusts = Identity(pinned, key, (authority, pinned)).trusts

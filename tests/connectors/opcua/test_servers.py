@@ -78,7 +78,9 @@ async def test_the_standby_takes_over_reads_and_writes_and_fills_the_gap(plant, 
 async def test_the_pair_follows_the_service_level_but_does_not_leave_a_healthy_server(plant, other, twin):
     name = twin("T", 1.0, 2.0)
     plant.set_service_level(1)
-    async with running(unit(plant.url, {"T": plant.node(name)}, opcua={"standby_url": other.url})) as daemon:
+    async with running(
+        unit(plant.url, {"T": plant.node(name)}, opcua={"standby_url": other.url}, period=0.1)
+    ) as daemon:
         await daemon.sees("T", 2.0)
         plant.set_service_level(150)
         other.set_service_level(100)

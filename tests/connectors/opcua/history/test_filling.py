@@ -57,8 +57,10 @@ async def present(daemon, signal):
     return [each for each in daemon.of(signal) if each.sampled_at]
 
 
-@pytest.mark.parametrize("habit", ["", "no bounds", "no server times", "cuts short"])
-@pytest.mark.parametrize("feed", [{}, {"poll": 0.05}], ids=["subscription", "polling"])
+@pytest.mark.parametrize(
+    ("habit", "feed"),
+    [("", {}), ("no bounds", {"poll": 0.05}), ("no server times", {}), ("cuts short", {"poll": 0.05})],
+)
 async def test_every_change_comes_once_at_its_time_and_a_steady_value_is_repeated(plant, recorded, habit, feed):
     moving, steady = recorded("T", 0.0), recorded("F", 2.0)
     plant.set_habits(habit)

@@ -8,7 +8,8 @@ from softsensor.errors import InputError
 from softsensor.logs import read_logs
 from softsensor.samples import iso_time
 from tests.support.daemon import csv_rows
-from tests.support.environment import free_port, softsensor
+from tests.support.environment import free_port
+from tests.support.manual import follow
 from tests.support.opcua import LAB, unit
 from tests.support.opcua_reactor import Reactor
 
@@ -22,15 +23,17 @@ def saved(config, start, end, out):
         return [(*row[:3], round(row[3] - START, 3), round(row[4] - START, 3)) for row in recording.rows()], notes
 
 
-def test_three_hours_of_history_replay_as_the_samples_themselves_do(plant, tag, tmp_path):
+def test_three_hours_of_history_replay_as_the_samples_themselves_do(plant, tag, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     reactor = Reactor(plant, tag, START)
     for _ in range(360):
         reactor.step()
     (tmp_path / "tank.toml").write_text(reactor.text(plant.url))
     times = "--from", iso_time(START), "--to", iso_time(reactor.samples[-1][4])
-    assert softsensor("history", "tank.toml", *times, cwd=tmp_path).stdout.endswith("35 of assay\n")
-    assert "add --force" in softsensor("history", "tank.toml", *times, cwd=tmp_path).stderr
-    assert softsensor("replay", "tank.toml", "history.csv", "--out", "out.csv", cwd=tmp_path).returncode == 0
+    assert follow(["history", "tank.toml", *times]).endswith("35 of assay\n")
+    with pytest.raises(InputError, match="add --force"):
+        follow(["history", "tank.toml", *times])
+    follow(["replay", "tank.toml", "history.csv", "--out", "out.csv"])
     expected = list(Engine(reactor.config(plant.url)).run(reactor.samples))
     rows = csv_rows(tmp_path / "out.csv")
     assert [float(row["c"]) for row in rows] == pytest.approx([each.values["c"] for each in expected], rel=1e-5)
