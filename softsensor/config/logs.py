@@ -4,6 +4,7 @@ import io
 import re
 from datetime import date, datetime
 from fnmatch import fnmatchcase
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Literal
 from zoneinfo import available_timezones
@@ -14,6 +15,8 @@ from softsensor.config.base import Duration, PositiveDuration, Section, UnitText
 from softsensor.errors import suggest
 
 DAY = 86400.0
+
+_zones = cache(available_timezones)  # it opens every file of the database
 
 _Text = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, int | date) else value)]
 """Text that TOML would read as a number or a date when it has no quotes."""
@@ -156,6 +159,6 @@ class Logs(LogFormat):
 
 def known_zone(zone: str) -> str:
     """Raises ValueError unless `zone` is in the time zone database."""
-    if zone != "UTC" and zone not in (zones := available_timezones()):
+    if zone != "UTC" and zone not in (zones := _zones()):
         raise ValueError(f"{zone!r} is not a time zone. {suggest(zone, zones)}")
     return zone

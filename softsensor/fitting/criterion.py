@@ -35,10 +35,11 @@ _LEAST_SPREAD = 0.1  # of a signal's noise; the errors of a coarse signal may mo
 
 
 class Probe(NamedTuple):
-    """The predictions after one coordinate was moved by `step`."""
+    """The predictions before and after one coordinate was moved by `step`."""
 
     step: float
-    predictions: Predictions
+    before: Predictions
+    after: Predictions
 
 
 class Slopes(NamedTuple):
@@ -90,7 +91,8 @@ class Criterion:
         return Slopes(self._weights[:, None] * gradients, curvature, variance)
 
     def _difference(self, probe: Probe) -> Array:
-        return (self._errors_and_log_spreads(probe.predictions) - self._own) / (probe.step or np.nan)
+        before, after = map(self._errors_and_log_spreads, (probe.before, probe.after))
+        return (after - before) / (probe.step or np.nan)
 
     def _errors_and_log_spreads(self, predictions: Predictions) -> Array:
         """(2, readings), with NaN for a reading that is missing."""

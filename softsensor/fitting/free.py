@@ -32,6 +32,7 @@ class FreeValue:
     start: float
     lower: float = -math.inf
     upper: float = math.inf
+    doubt: float = 0.0  # the sd of a state's first guess
 
     @property
     def is_tuning(self) -> bool:
@@ -41,6 +42,8 @@ class FreeValue:
 
     @property
     def knee(self) -> float:
+        if self.doubt and not self.start:
+            return self.doubt
         typical = abs(self.start) or min(self.upper - self.lower, 1.0)
         return typical * (_LOWEST_LEVEL if self.is_tuning and self.start else _KNEE)
 
@@ -83,7 +86,7 @@ def read_free(config: Config, options: Sequence[str]) -> list[FreeValue]:
 
 def first_guesses(config: Config) -> list[FreeValue]:
     """The `initial` of each state that has one and is in doubt."""
-    doubted = [field.name for field in compiled(config).model.fields if field.sd]
+    doubted = [field.name for field in compiled(config).model.fields if field.sd and field.lower < field.upper]
     tables = {f"reactor.{kind}.{name}" for kind in ("states", "species") for name in doubted} | {"reactor.energy"}
     keys = [f"{table}.initial" for table in sorted(tables)]
     return [_find(config, key) for key in keys if split_quantity(look_up(config, key.split(".")) or "")]
@@ -107,7 +110,8 @@ def _find(config: Config, name: str) -> FreeValue:
             factor, shift = conversion(field.unit, one.unit or field.unit)
         except ValueError:  # a species by mass or as a fraction
             return replace(one, lower=0.0)
-        return replace(one, lower=field.lower * factor + shift, upper=field.upper * factor + shift)
+        doubt = field.sd * factor if path[-1] == "initial" else 0.0
+        return replace(one, lower=field.lower * factor + shift, upper=field.upper * factor + shift, doubt=doubt)
     lower, upper = _schema_bounds(look_up(config, path[:-1]), path[-1])
     if one.is_tuning and one.start >= 0:
         lower = max(lower, _LOWEST_LEVEL * one.start)

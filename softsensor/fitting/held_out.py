@@ -39,7 +39,7 @@ def split(stretches: Sequence[Stretch], share: float) -> tuple[list[Stretch], li
     [whole] = stretches
     arrivals = whole.samples["received"]
     cut = arrivals[int((1 - share) * (len(arrivals) - 1))]
-    return [replace(whole, samples=whole.samples.filter(arrivals <= cut))], [replace(whole, since=cut)]
+    return [whole.until(cut)], [replace(whole, since=cut)]
 
 
 def compare(before: Predictions, after: Predictions) -> list[Comparison]:

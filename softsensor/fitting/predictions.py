@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby, islice
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import polars as pl
 
@@ -49,6 +49,10 @@ class Stretch:
     def ticks(self, period: float) -> float:
         received = self.samples["received"]
         return (received[-1] - received[0]) / period if len(received) else 0.0
+
+    def until(self, time: float) -> Self:
+        """With what had arrived by then."""
+        return replace(self, samples=self.samples.filter(pl.col("received") <= time))
 
 
 def read_stretches(config: Config, runs: Sequence[Run], workers: Workers) -> tuple[list[Stretch], list[str], list[str]]:

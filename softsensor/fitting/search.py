@@ -5,6 +5,7 @@ trials on the readings of the best values so far.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,17 @@ class Round(NamedTuple):
     converged: bool
 
 
+class _Probes(NamedTuple):
+    point: Array
+    steps: Array
+    pairs: list[tuple[Probe, Probe]]  # to either side, for each coordinate
+
+    def serve(self, point: Array, steps: Array) -> bool:
+        """Whether new ones would show the same slopes. They are most of a fit's cost."""
+        near = np.abs(point - self.point) <= np.minimum(self.steps, _FIRST_PROBE)
+        return bool(np.all(near & (steps <= 2 * self.steps)))
+
+
 class Search:
     """`predict` gives the predictions at each of some points, and `judge` the criterion around one's predictions."""
 
@@ -44,13 +56,13 @@ class Search:
         self._predict, self._judge = predict, judge
         self._start, self._lower, self._upper = start, lower, upper
 
-    def rounds(self, point: Array) -> Iterator[Round]:
-        """The last one is the result."""
-        [predictions] = self._predict([point])
-        radius, probe = _LARGEST_MOVE, np.full(len(point), _FIRST_PROBE)
+    def rounds(self, point: Array, predictions: Predictions) -> Iterator[Round]:
+        """From a point and its predictions. The last one is the result."""
+        radius, steps = _LARGEST_MOVE, np.full(len(point), _FIRST_PROBE)
+        probes = self._probes(point, predictions, steps)
         for _ in range(_MOST_ROUNDS):
             criterion = self._judge(predictions)
-            slopes = criterion.slopes(self._probes(point, probe))
+            slopes = criterion.slopes(probes.pairs)
             better = self._improve(point, radius, criterion, slopes)
             converged = better is None and self._best_move(point, _LARGEST_MOVE, slopes)[1] < _GAIN_OF_A_STALL
             yield Round(point, predictions, slopes, converged)
@@ -58,14 +70,17 @@ class Search:
                 return
             point, predictions, radius = better
             # Far enough to change the predictions by more than their roughness, and no farther.
-            probe = np.clip(_PROBE_IN_STANDARD_ERRORS / np.sqrt(slopes.curvature.diagonal() + 1e-30), *_PROBE_RANGE)
+            steps = np.clip(_PROBE_IN_STANDARD_ERRORS / np.sqrt(slopes.curvature.diagonal() + 1e-30), *_PROBE_RANGE)
+            if not probes.serve(point, steps):
+                probes = self._probes(point, predictions, steps)
 
-    def _probes(self, point: Array, steps: Array) -> list[tuple[Probe, Probe]]:
+    def _probes(self, point: Array, predictions: Predictions, steps: Array) -> _Probes:
         moves = [sign * move for move in np.diag(steps) for sign in (-1, 1)]
         points = [np.clip(point + move, self._lower, self._upper) for move in moves]
         taken = [float(np.round((moved - point).sum(), 9)) for moved in points]  # nil on a bound
-        probes = list(map(Probe, taken, self._predict(points)))
-        return list(zip(probes[::2], probes[1::2], strict=True))
+        found = iter(self._predict(list(compress(points, taken))))
+        probes = [Probe(step, predictions, next(found) if step else predictions) for step in taken]
+        return _Probes(point, steps, list(zip(probes[::2], probes[1::2], strict=True)))
 
     def _improve(
         self, point: Array, radius: float, criterion: Criterion, slopes: Slopes

@@ -15,6 +15,7 @@ from softsensor.engine.evidence import GATE
 from softsensor.errors import InputError
 from softsensor.fitting.criterion import Criterion, Method
 from softsensor.fitting.free import FreeValue, first_guesses, settings_for
+from softsensor.fitting.opening import might_be_explained
 from softsensor.fitting.precision import precision
 from softsensor.fitting.predictions import READING, Predictions, Stretch, predict
 from softsensor.fitting.search import Search
@@ -58,20 +59,21 @@ class Solver:
 
     def solve(self, stretches: Sequence[Stretch], free: Sequence[FreeValue]) -> Solution:
         """First without the readings that depend on the first guess. A single run may be short of data that way."""
-        settled = self._search(stretches, free, self._approach(stretches, free))
+        [first] = predict(self.config, [{}], stretches, self.workers, self.progress)
+        _check_enough(len(first), len(free))
+        nearer = self._approach(stretches, free, first)
+        settled = self._search(stretches, free, nearer, known=None if nearer else first)
         vague = any(error > _PRECISE * abs(value) and not one.is_tuning for one, value, error in settled.values)
         if vague and len(stretches) == 1 and self.method == "prediction-error":
             return self._with_opening(stretches[0], settled) or settled
         return settled
 
-    def _approach(self, stretches: Sequence[Stretch], free: Sequence[FreeValue]) -> list[Fitted]:
+    def _approach(self, stretches: Sequence[Stretch], free: Sequence[FreeValue], first: Predictions) -> list[Fitted]:
         """A poor model makes the lab gate open and shut erratically, which would trap the search.
 
         So such a model is first fitted with the lab's noise widened until nearly all results pass.
         """
         of_model = [one for one in free if not one.is_tuning]
-        [first] = predict(self.config, [{}], stretches, self.workers, self.progress)
-        _check_enough(len(first), len(free))
         misses = first.group_by("signal").agg(pl.col("error").abs().quantile(0.8), pl.col("sd").fill_nan(None).median())
         wider = {
             f"signals.{name}.noise": miss
@@ -93,6 +95,10 @@ class Solver:
         if len(stretch.opening) < _TICKS_PER_FIRST_GUESS * max(len(guesses), 1):
             return None
         from_the_start = replace(stretch, skipped=stretch.skipped - stretch.opening)
+        varied, alone = [*free, *guesses], from_the_start.until(max(stretch.opening) * self.config.period)
+        point, _, lower, upper = _coordinates(varied, settled.values)
+        if not might_be_explained(partial(self._predict, [alone], varied), settled.predictions, point, (lower, upper)):
+            return None
         whole = self._search([from_the_start], free, settled.values, guesses)
         criterion = Criterion(self.config, self.method, settled.predictions)
         opening = whole.predictions.join(settled.predictions, READING, "anti")
@@ -106,26 +112,40 @@ class Solver:
         free: Sequence[FreeValue],
         so_far: Sequence[Fitted],
         incidental: Sequence[FreeValue] = (),
+        known: Predictions | None = None,
     ) -> Solution:
-        """Goes on from the values found `so_far`. The `incidental` ones are fitted too, but not reported."""
-        varied, found = [*free, *incidental], {one.free: one.value for one in so_far}
+        """Goes on from the values found `so_far`, whose predictions may be `known`.
 
-        def values_at(point: Array) -> list[float]:
-            return [one.value(coordinate) for one, coordinate in zip(varied, point, strict=True)]
-
-        def predict_at(points: Sequence[Array]) -> list[Predictions]:
-            trials = [settings_for(self.config, varied, values_at(point)) for point in points]
-            return predict(self.config, trials, stretches, self.workers, self.progress)
-
-        marks = [map(one.coordinate, (found.get(one, one.start), one.start, one.lower, one.upper)) for one in varied]
-        point, start, lower, upper = map(np.array, zip(*marks, strict=True))
+        The `incidental` values are fitted too, but not reported.
+        """
+        varied = [*free, *incidental]
+        predict_at = partial(self._predict, stretches, varied)
+        point, start, lower, upper = _coordinates(varied, so_far)
         search = Search(predict_at, partial(Criterion, self.config, self.method), start, lower, upper)
-        for last in search.rounds(point):
-            self.watch(dict(zip((one.name for one in free), values_at(last.point), strict=False)))
+        for last in search.rounds(point, predict_at([point])[0] if known is None else known):
+            values = _values_at(last.point, free)
+            self.watch({one.name: value for one, value in zip(free, values, strict=True)})
         errors, undetermined = precision(last.slopes, len(free))
-        values = list(map(_fitted, free, values_at(last.point), errors.tolist()))
         names = [[free[i].name for i in group] for group in undetermined]
-        return Solution(values, names, last.predictions, last.converged)
+        return Solution(list(map(_fitted, free, values, errors.tolist())), names, last.predictions, last.converged)
+
+    def _predict(
+        self, stretches: Sequence[Stretch], varied: Sequence[FreeValue], points: Sequence[Array]
+    ) -> list[Predictions]:
+        trials = [settings_for(self.config, varied, _values_at(point, varied)) for point in points]
+        return predict(self.config, trials, stretches, self.workers, self.progress)
+
+
+def _coordinates(varied: Sequence[FreeValue], so_far: Sequence[Fitted]) -> Array:
+    """(4, p): of the values found so far, of the config's, and of the lower and the upper bounds."""
+    found = {one.free: one.value for one in so_far}
+    marks = [map(one.coordinate, (found.get(one, one.start), one.start, one.lower, one.upper)) for one in varied]
+    return np.array(list(zip(*marks, strict=True)))
+
+
+def _values_at(point: Array, free: Sequence[FreeValue]) -> list[float]:
+    """Of the first coordinates."""
+    return [one.value(coordinate) for one, coordinate in zip(free, point, strict=False)]
 
 
 def _fitted(free: FreeValue, value: float, error: float) -> Fitted:

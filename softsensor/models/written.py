@@ -24,7 +24,7 @@ _SHAPING: Any = {
 class Written:
     """`numbers` has each value that is written as a number, by its key. `shape` has all else that makes the model.
 
-    A zero counts as shape, since it takes terms out of the equations.
+    A zero counts as shape, since it takes terms out of the equations. A first guess is in none of them.
     """
 
     def __init__(self, config: Config) -> None:
@@ -33,7 +33,7 @@ class Written:
         shape = []
         for key, value in _leaves(config.model_dump(include=_SHAPING, exclude_none=True), ""):
             quantity = split_quantity(value) if isinstance(value, str) and not key.endswith(".equation") else None
-            if quantity and quantity[0]:
+            if quantity and (quantity[0] or key.endswith(".initial")):
                 self.numbers[key], value = quantity[0], (quantity[1],)
             elif isinstance(value, float) and value:
                 self.numbers[key], value = value, ()

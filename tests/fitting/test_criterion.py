@@ -20,7 +20,7 @@ def judge(tank):
 
 
 def offset_probes(errors):
-    return [tuple(Probe(step, predictions(errors + step)) for step in (-0.01, 0.01))]
+    return [tuple(Probe(step, predictions(errors), predictions(errors + step)) for step in (-0.01, 0.01))]
 
 
 @pytest.mark.parametrize("method", ["prediction-error", "likelihood"])
@@ -37,7 +37,7 @@ def test_the_spread_that_costs_least_is_the_standard_deviation(judge, factor):
 
 def test_a_jump_on_one_side_is_not_taken_for_a_slope(judge):
     [(below, above)] = offset_probes(ERRORS)
-    jumped = Probe(above.step, predictions(ERRORS + 5))
+    jumped = above._replace(after=predictions(ERRORS + 5))
     smooth, rough = (judge(ERRORS).slopes([(below, probe)]).curvature.item() for probe in (above, jumped))
     assert rough < 4 * smooth
 
