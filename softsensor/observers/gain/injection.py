@@ -55,6 +55,7 @@ class Injection(Observer):
         """The measurements that correct the estimate."""
         self._sensors = [model.measurements[i] for i in used]
         self._flow, self._expected, self._C = _flow(model), _expected(model, tuple(used)), reading_slopes(model)
+        self._last_advance: tuple[object, Array] = None, np.zeros(0)
         self.layout = Layout(Parts, x=(self.n,), waited=(len(used),), misfit=(len(used),), doubt=())
 
     @property
@@ -113,7 +114,12 @@ class Injection(Observer):
 
     def _advanced(self, x: Array, u: Array, dt: float) -> Array:
         moving, constants = x[: self.model.moving], x[self.model.moving :]
-        return np.concatenate([self._flow(moving, np.concatenate([constants, u]), dt), constants])
+        # What a tick would have predicted is asked for right after its step, and the flow is most of the cost.
+        asked, after = self._last_advance
+        if (now := (x.tobytes(), u.tobytes(), dt)) != asked:
+            after = self._flow(moving, np.concatenate([constants, u]), dt)
+            self._last_advance = now, after
+        return np.concatenate([after, constants])
 
     def _bounded(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.model.lower), self.model.upper)
