@@ -1,4 +1,4 @@
-"""Whether any values could explain the opening of a run. That is quick to find out, since the opening is short."""
+"""Whether any values could explain the opening of a run, whatever they do to the rest of it."""
 
 from collections.abc import Callable, Sequence
 
@@ -21,7 +21,7 @@ def might_be_explained(
 ) -> bool:
     """By the least RMS of the errors, each in units of its signal's RMS among the `settled` predictions.
 
-    All doubt is in the opening's favour: the rest of the run has no say, and a reading that is lost costs nothing.
+    All doubt is in the opening's favour: a reading that is lost costs nothing.
     """
     point = point.clip(*bounds)  # against rounding
     usual = settled.group_by("signal").agg(usual=pl.col("error").pow(2).mean().sqrt() + 1e-30)

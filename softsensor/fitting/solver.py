@@ -30,6 +30,7 @@ _DIGITS = 6
 _READINGS_PER_VALUE, _TICKS_PER_FIRST_GUESS = 3, 10
 _PRECISE = 0.005  # of a value
 _LARGEST_MISFIT = 1.3
+_SHORT_OPENING = 0.2  # of the run
 
 
 class Fitted(NamedTuple):
@@ -59,7 +60,7 @@ class Solver:
 
     def solve(self, stretches: Sequence[Stretch], free: Sequence[FreeValue]) -> Solution:
         """First without the readings that depend on the first guess. A single run may be short of data that way."""
-        [first] = predict(self.config, [{}], stretches, self.workers, self.progress)
+        [first] = self._predict(stretches, free, [_coordinates(free, [])[0]])
         _check_enough(len(first), len(free))
         nearer = self._approach(stretches, free, first)
         settled = self._search(stretches, free, nearer, known=None if nearer else first)
@@ -95,9 +96,7 @@ class Solver:
         if len(stretch.opening) < _TICKS_PER_FIRST_GUESS * max(len(guesses), 1):
             return None
         from_the_start = replace(stretch, skipped=stretch.skipped - stretch.opening)
-        varied, alone = [*free, *guesses], from_the_start.until(max(stretch.opening) * self.config.period)
-        point, _, lower, upper = _coordinates(varied, settled.values)
-        if not might_be_explained(partial(self._predict, [alone], varied), settled.predictions, point, (lower, upper)):
+        if self._is_hopeless(from_the_start, [*free, *guesses], settled):
             return None
         whole = self._search([from_the_start], free, settled.values, guesses)
         criterion = Criterion(self.config, self.method, settled.predictions)
@@ -105,6 +104,16 @@ class Solver:
         # Right values cost the settled readings ½·χ² more than their own best, which is seldom above this.
         contradicts = -criterion.gain(whole.predictions) > len(free) + 4
         return None if contradicts or criterion.misfit(opening) > _LARGEST_MISFIT else whole
+
+    def _is_hopeless(self, stretch: Stretch, varied: Sequence[FreeValue], settled: Solution) -> bool:
+        """Whether the opening cannot be explained even by itself. That is asked where it is quick to find out."""
+        period = self.config.period
+        opening = stretch.until(max(stretch.opening) * period)
+        if opening.ticks(period) > _SHORT_OPENING * stretch.ticks(period):
+            return False
+        point, _, lower, upper = _coordinates(varied, settled.values)
+        predict_at = partial(self._predict, [opening], varied)
+        return not might_be_explained(predict_at, settled.predictions, point, (lower, upper))
 
     def _search(
         self,

@@ -1,5 +1,6 @@
 """Starting 100 `etbe` units that each have their own numbers, against 100 equal ones; and a fit against a replay."""
 
+import statistics
 import sys
 import tempfile
 from pathlib import Path
@@ -20,6 +21,10 @@ for i in range(100):
     list(engines[-1].run(first_ticks))
 """
 FREE = ["--free", "heat_of_reaction", "--free", "wall"]
+STARTS = {
+    "the plant's values": [],
+    "a fifth below them": ["--set", "parameters.heat_of_reaction=-32", "--set", "parameters.wall=0.018"],
+}
 OWN_NUMBERS = {"parameters.heat_of_reaction": -40, "parameters.density": 0.6, "signals.T_z1.noise": 0.05}
 
 
@@ -34,6 +39,8 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         cpu_seconds(*COMMAND, "simulate", "etbe", "--out", folder)
         logs = [Path(folder, name) for name in ("log.csv", "lab.csv")]
-        replay = cpu_seconds(*COMMAND, "replay", "etbe", *logs)
-        fit = cpu_seconds(*COMMAND, "fit", "etbe", *logs, *FREE, "--jobs", 1, "--out", Path(folder, "fitted.toml"))
-    print(f"fitting two numbers to 12 h takes {fit:.1f} s of CPU, {fit / replay:.1f} times one replay command")
+        replay = statistics.median(cpu_seconds(*COMMAND, "replay", "etbe", *logs) for _ in range(3))
+        print(f"a replay of 12 h takes {replay:.1f} s of CPU")
+        for name, start in STARTS.items():
+            fit = cpu_seconds(*COMMAND, "fit", "etbe", *logs, *FREE, *start, "--out", Path(folder, "fitted.toml"))
+            print(f"  fitting two numbers from {name}: {fit / replay:.1f} times that")
