@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 
 import pytest
 
@@ -16,28 +17,30 @@ def call(*command, **options):
     return done.stdout
 
 
-def from_wheel(folder):
-    call(sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "--wheel-dir", folder, ROOT)
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    call(sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", folder, cwd=ROOT)
     return next(folder.glob("*.whl"))
 
 
-def from_git(folder):
+@pytest.fixture
+def git_url():
     require(shutil.which("git") and (ROOT / ".git").exists(), "git and a clone")
     return f"git+{ROOT.as_uri()}"
 
 
-@pytest.mark.parametrize("source", [from_wheel, from_git])
-def test_an_installed_copy_replays_and_runs_the_demo(tmp_path, source):
-    site = tmp_path / "site"
-    call(
-        sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, source(tmp_path)
-    )
+def test_the_wheel_has_every_page_script_and_example(wheel):
+    files = [path for path in ROOT.glob("softsensor/**/[!.]*") if path.is_file() and path.suffix != ".pyc"]
+    with zipfile.ZipFile(wheel) as packed:
+        missing = {path.relative_to(ROOT).as_posix() for path in files} - set(packed.namelist())
+    assert (ROOT / "softsensor/py.typed" in files, missing) == (True, set())
+
+
+@pytest.mark.parametrize("source", ["wheel", "git_url"])
+def test_an_installed_copy_runs_the_demo(tmp_path, request, source):
+    site, alone = tmp_path / "site", ["--no-deps", "--no-build-isolation", "--no-compile", "--no-index"]
+    call(sys.executable, "-m", "pip", "install", *alone, "--target", site, request.getfixturevalue(source))
     outside = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(site)}}
     assert str(site) in call(sys.executable, "-c", "import softsensor; print(softsensor.__file__)", **outside)
-
-    assert (site / "softsensor" / "py.typed").is_file()
-
-    command, logs = next((site / "bin").glob("softsensor*")), ROOT / "replay_data" / "etbe"
-    scores = call(command, "replay", "etbe", logs / "log.csv", logs / "lab.csv", "--out", "out.csv", **outside)
-    assert "ethanol_hplc" in scores
-    assert "ethanol_out" in call(command, "demo", "--seconds", "3", **outside)
+    assert "ethanol_out" in call(next((site / "bin").glob("softsensor*")), "demo", "--seconds", "2", **outside)

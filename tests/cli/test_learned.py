@@ -6,9 +6,7 @@ import re
 import numpy as np
 import pytest
 import tomlkit
-from typer.testing import CliRunner
 
-from softsensor.cli.app import app
 from softsensor.config.learned import MOST_INPUTS
 from softsensor.config.load import load_config, parse_config
 from softsensor.engine.audit import unused_settings
@@ -20,10 +18,11 @@ from softsensor.replay.workers import PortableConfig
 from softsensor.simulation.plant import Plant as Simulated
 from tests.support.environment import softsensor
 from tests.support.learned import PERIOD, START, Plant, Run, config, document, time_of
+from tests.support.manual import follow
 
 
 def said(*words):
-    return CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False).stdout
+    return follow(list(map(str, words)))
 
 
 def written(folder, plant):

@@ -9,6 +9,7 @@ from softsensor.design.modal import modal_notes
 from softsensor.design.report import report
 from softsensor.design.review import Review
 from tests.support.environment import ROOT, softsensor
+from tests.support.manual import follow
 from tests.support.plants import observer_of
 from tests.support.units import unit
 
@@ -32,9 +33,7 @@ def test_every_example_can_run(example):
 
 
 def test_the_packed_bed_is_workable_but_its_sensor_is_badly_placed():
-    done = softsensor("check", "packed-bed")
-    assert done.returncode == 0, done.stderr
-    text = words(done.stdout)
+    text = words(follow(["check", "packed-bed"]))
     assert "The sensor at 0.5 m cannot see modes 2 and 4" in text
     assert "faster than 21 min" in text  # ln 50 / 47.67 of 15,000 s
     assert "Convergence is guaranteed" in text

@@ -14,7 +14,8 @@ from softsensor.engine.engine import Engine
 from softsensor.errors import InputError
 from softsensor.logs import read_logs
 from softsensor.samples import iso_time
-from tests.support.environment import ROOT, softsensor
+from tests.support.environment import ROOT
+from tests.support.manual import follow
 from tests.support.units import T0, rmse, run, simulated
 
 ETBE_LOGS = [ROOT / "replay_data" / "etbe" / name for name in ("log.csv", "lab.csv")]
@@ -38,18 +39,19 @@ def noisy(level, sd, count=1000):
     return np.random.default_rng(round(level)).normal(level, sd, count).round(6)
 
 
-def test_without_arguments_it_writes_a_tank_lists_the_examples_and_never_overwrites(tmp_path):
-    done = softsensor("init", cwd=tmp_path)
-    assert all(name in done.stdout for name in example_names())
+def test_without_arguments_it_writes_a_tank_lists_the_examples_and_never_overwrites(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    printed = follow(["init"])
+    assert all(name in printed for name in example_names())
     config = load_config(target := tmp_path / "reactor.toml")
     samples, truths = simulated(config)
     assert rmse(run(config, samples)[480:], truths[480:], "A") < 0.05
 
     target.write_text("mine")
-    refused = softsensor("init", cwd=tmp_path)
-    assert (refused.returncode, target.read_text()) == (2, "mine")
-    assert "--force" in refused.stderr
-    softsensor("init", "etbe", "--out", target, "--force", "--log", *ETBE_LOGS)
+    with pytest.raises(InputError, match="--force"):
+        follow(["init"])
+    assert target.read_text() == "mine"
+    follow(["init", "etbe", "--out", target.name, "--force", "--log", *map(str, ETBE_LOGS)])
     assert "FILL" not in target.read_text(encoding="utf-8")
     assert load_config(target).signals["T_z1"].every == 30
 

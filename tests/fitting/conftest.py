@@ -11,3 +11,8 @@ def tank(tmp_path_factory):
 @pytest.fixture(scope="session")
 def tank_runs(tank):
     return [simulate(tank, tank.parent / f"run{seed}", seed) for seed in range(4)]
+
+
+@pytest.fixture(scope="session")
+def short_runs(tank):
+    return [simulate(tank, tank.parent / "short" / f"run{i}", i, {"simulation.duration": "1 h"}) for i in range(8)]

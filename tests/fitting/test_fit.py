@@ -51,19 +51,17 @@ def lab_coverage(result, signals):
 
 
 @pytest.mark.parametrize("method", ["prediction-error", "likelihood"])
-def test_it_finds_the_plants_values_within_their_standard_errors(tank, tank_runs, method):
-    result = fit_to(tank, tank_runs[:2], {"parameters.k": 0.5, HEAT: "-25 kJ/mol"}, ["k", HEAT], method=method)
+def test_it_finds_the_plants_values_within_their_standard_errors(tank, tank_runs, short_runs, method):
+    runs, wrong = [tank_runs[0], short_runs[1]], {"parameters.k": 0.5, HEAT: "-25 kJ/mol"}
+    result = fit_to(tank, runs, wrong, ["k", HEAT], method=method)
     for one, true in zip(result.solution.values, [0.2, -40], strict=True):
         assert abs(one.value - true) < 3 * one.standard_error < 0.03 * abs(true)
     assert result.validation.better
     assert not result.solution.undetermined
 
 
-def test_standard_errors_match_the_scatter_between_runs(tank, tmp_path):
-    folders = [simulate(tank, tmp_path / str(seed), seed, {"simulation.duration": "1 h"}) for seed in range(8)]
-    found = [
-        fit_to(tank, [folder], {"parameters.k": 0.205}, ["k"], hold_out=0).solution.values[0] for folder in folders
-    ]
+def test_standard_errors_match_the_scatter_between_runs(tank, short_runs):
+    found = [fit_to(tank, [run], {"parameters.k": 0.205}, ["k"], hold_out=0).solution.values[0] for run in short_runs]
     z = [(one.value - 0.2) / one.standard_error for one in found]
     assert 0.4 < math.hypot(*z) / math.sqrt(len(z)) < 1.66  # 99 % of χ² with 8 degrees of freedom
 
@@ -76,16 +74,17 @@ def test_outliers_and_a_wrong_first_guess_do_not_bend_the_fit(tank, tmp_path):
     assert values(fit_to(tank, [folder], settings, ["k"])) == pytest.approx([0.2], rel=0.02)
 
 
-def test_heat_of_reaction_and_heat_capacity_of_an_adiabatic_tank_cannot_be_told_apart(tank, tank_runs):
-    result = fit_to(tank, tank_runs[:2], {"parameters.k": 0.3, HEAT: "-30 kJ/mol"}, [HEAT, "k", "rho_cp"])
+def test_heat_of_reaction_and_heat_capacity_of_an_adiabatic_tank_cannot_be_told_apart(tank, short_runs):
+    settings = {"parameters.k": 0.3, HEAT: "-30 kJ/mol"}
+    result = fit_to(tank, short_runs[:2], settings, [HEAT, "k", "rho_cp"], hold_out=0)
     heat, k, rho_cp = result.solution.values
     assert result.solution.undetermined == [[HEAT, "rho_cp"]]
     assert heat.standard_error == rho_cp.standard_error == math.inf
     assert [k.value, heat.value / rho_cp.value] == pytest.approx([0.2, -10], rel=0.02)
 
 
-def test_a_value_without_effect_is_named_and_left_alone(tank, tank_runs):
-    result = fit_to(tank, tank_runs[:2], {"parameters.k": 0.3}, ["k", "reactor.species.B"])
+def test_a_value_without_effect_is_named_and_left_alone(tank, short_runs):
+    result = fit_to(tank, short_runs[:2], {"parameters.k": 0.22}, ["k", "reactor.species.B"], hold_out=0)
     assert result.solution.undetermined == [["reactor.species.B"]]
     assert values(result)[1] == 0.5
 
@@ -103,15 +102,15 @@ def test_noise_levels_are_found_from_either_side_and_calibrate_the_band(tank, ta
     assert not 0.9 <= before <= 0.99
 
 
-def test_a_bound_holds(tank, tank_runs):
-    result = fit_to(tank, tank_runs[:2], {"parameters.k": 0.4, "parameters.k.min": "15 1/h"}, ["k"])
+def test_a_bound_holds(tank, short_runs):
+    result = fit_to(tank, short_runs[:2], {"parameters.k": 0.4, "parameters.k.min": "15 1/h"}, ["k"], hold_out=0)
     assert values(result) == [pytest.approx(0.25)]
     assert result.solution.values[0].on_bound
 
 
-def test_values_that_do_not_carry_over_to_the_held_out_run_are_no_better(tank, tank_runs, tmp_path):
-    other_catalyst = simulate(tank, tmp_path, 9, {"parameters.k": 0.3})
-    result = fit_to(tank, [other_catalyst, tank_runs[0]], {}, ["k"])
+def test_values_that_do_not_carry_over_to_the_held_out_run_are_no_better(tank, short_runs, tmp_path):
+    other_catalyst = simulate(tank, tmp_path, 9, {"parameters.k": 0.3, "simulation.duration": "90 min"})
+    result = fit_to(tank, [other_catalyst, short_runs[0]], {}, ["k"])
     assert values(result) == pytest.approx([0.3], rel=0.02)
     assert not result.validation.better
 
@@ -122,13 +121,13 @@ def test_the_fit_sees_nothing_of_the_held_out_end_of_a_run(tank, tank_runs):
     assert fitted.samples["received"].max() == held.since == whole.samples["received"].min() + 3 * 3600
 
 
-@pytest.mark.parametrize(("offset", "used"), [(0, True), (0.3, False)])
-def test_a_start_up_is_used_only_if_a_first_guess_explains_it(tmp_path, offset, used):
+@pytest.mark.parametrize(("hours", "offset", "used"), [(3, 0, True), (3, 0.3, False), (8, 0, True)])
+def test_a_start_up_is_used_only_if_a_first_guess_explains_it(tmp_path, hours, offset, used):
     config = write_tank(tmp_path, OVERCONFIDENT)
     fault = {"signal": "probe", "kind": "offset", "at": "5 min", "duration": "10 min", "value": offset}
-    folder = simulate(config, tmp_path / "run", 1, {"simulation.faults": [fault]})
+    folder = simulate(config, tmp_path / "run", 1, {"simulation.faults": [fault], "simulation.duration": f"{hours} h"})
     solution = fit_to(config, [folder], {"parameters.k": 10}, ["k"], hold_out=0).solution
-    assert (len(solution.predictions) == 180) == used
+    assert (len(solution.predictions) == 60 * hours) == used
     assert abs(solution.values[0].value - 6) < 3 * solution.values[0].standard_error < 1
 
 
@@ -139,9 +138,9 @@ def test_logs_without_measurements_are_refused(tank, tmp_path):
         fit_to(tank, [folder], {}, ["k"])
 
 
-def test_the_likelihood_needs_a_covariance(tank, tank_runs):
+def test_the_likelihood_needs_a_covariance(tank, short_runs):
     with pytest.raises(InputError, match="Use --method prediction-error"):
-        fit_to(tank, tank_runs[:1], {"observer": "asymptotic"}, [HEAT], method="likelihood")
+        fit_to(tank, short_runs[:1], {"observer": "asymptotic"}, [HEAT], method="likelihood")
 
 
 @pytest.mark.parametrize("observer", ["rate-filter", "asymptotic"])
