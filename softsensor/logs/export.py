@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from softsensor.config.signals import Signal
 from softsensor.logs.overlaps import Found
+from softsensor.logs.timestamps import ISO_8601, as_datetimes
 from softsensor.samples import Quality
 from softsensor.targets import replacing
 
@@ -24,7 +24,7 @@ def write_readings(readings: Iterable[Found], signals: Mapping[str, Signal], tar
         file.write(f"{','.join(_COLUMNS)}\n".encode())
         for found in readings:
             table = _table(found, signals[found.signal].unit)
-            table.write_csv(file, include_header=False, datetime_format="%Y-%m-%dT%H:%M:%S%.fZ")
+            table.write_csv(file, include_header=False, datetime_format=ISO_8601)
             count += table.height
     return count
 
@@ -33,11 +33,11 @@ def _table(found: Found, unit: str) -> pl.DataFrame:
     samples, readings = found.samples, found.readings
     columns = (
         found.signal,
-        _times(samples["sampled"]),
+        as_datetimes(samples["sampled"]),
         pl.Series(np.ascontiguousarray(samples["value"]), nan_to_null=True).round_sig_figs(14),
         unit,
         _WORDS[samples["quality"]],
-        _times(samples["received"]),
+        as_datetimes(samples["received"]),
         pl.Series(readings.samples.tolist(), dtype=pl.String),
         readings.tag,
         found.table.place.name.encode(errors="replace").decode(),
@@ -47,7 +47,3 @@ def _table(found: Found, unit: str) -> pl.DataFrame:
     as_text = pl.col(_FROM_THE_LOG).str.replace(r"^([=+\-@\t\r])", "'${1}")
     table = pl.DataFrame(dict(zip(_COLUMNS, columns, strict=True))).with_columns(as_text)
     return table.with_columns(pl.col(pl.String).replace("", None))
-
-
-def _times(seconds: NDArray[np.float64]) -> pl.Series:
-    return pl.Series(np.rint(seconds * 1e6).astype(np.int64)).cast(pl.Datetime("us", "UTC"))

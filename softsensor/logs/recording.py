@@ -17,6 +17,7 @@ from softsensor.logs.store import SampleStore
 from softsensor.samples import Quality, SampleRow
 
 MAX_SAMPLES = 500_000_000
+_ROWS_AT_A_TIME = 2048  # as Python's objects, more would not stay in the processor's cache
 
 
 class SignalCount(NamedTuple):
@@ -51,13 +52,18 @@ class Recording:
     def rows(self) -> Iterator[SampleRow]:
         """The samples by arrival, then by sampling time. Each call starts from the first."""
         names = np.array(list(self._config.signals), object)
+        parts = (
+            samples[start : start + _ROWS_AT_A_TIME]
+            for samples in self._store.slices()
+            for start in range(0, len(samples), _ROWS_AT_A_TIME)
+        )
         return chain.from_iterable(
             zip(
                 names[samples["signal"]].tolist(),
                 *(samples[field].tolist() for field in ("value", "quality", "sampled", "received")),
                 strict=True,
             )
-            for samples in self._store.slices()
+            for samples in parts
         )
 
     def close(self) -> None:

@@ -1,6 +1,7 @@
 """Writes estimates as CSV or Parquet: a batch at a time, and into place only when whole."""
 
 import math
+import struct
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
@@ -9,11 +10,12 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from softsensor.logs.timestamps import ISO_8601, as_datetimes
 from softsensor.samples import Estimate, Quality
 from softsensor.targets import replacing
 
 _BATCH = 8192
-_WORDS = [quality.word for quality in Quality]
+_WORDS = pl.Series("quality", [quality.word for quality in Quality])
 
 
 def write_estimates(estimates: Iterable[Estimate], target: Path, names: Sequence[str], with_sd: Sequence[str]) -> None:
@@ -25,7 +27,7 @@ def write_estimates(estimates: Iterable[Estimate], target: Path, names: Sequence
             return
         with partial.open("wb") as file:
             for index, table in enumerate(tables):
-                table.write_csv(file, include_header=not index, datetime_format="%Y-%m-%dT%H:%M:%S%.fZ")
+                table.write_csv(file, include_header=not index, datetime_format=ISO_8601)
 
 
 def _write_parquet(tables: Iterator[pl.DataFrame], target: Path) -> None:
@@ -53,12 +55,14 @@ def _table(estimates: Iterable[Estimate], names: Sequence[str], with_sd: Sequenc
         numbers += time, quality, *values.values()
         numbers += sd.values() if len(sd) == len(with_sd) else [sd.get(name, math.nan) for name in with_sd]
         reasons.append("; ".join(why) if why else None)
-    columns = ["time", "quality", *names, *(f"{name}_sd" for name in with_sd)]
-    table = pl.DataFrame(
-        np.fromiter(numbers, float, len(numbers)).reshape(-1, len(columns)), schema=columns, orient="row"
-    )
-    return table.fill_nan(None).with_columns(
-        time=(pl.col("time") * 1e6).round().cast(pl.Int64).cast(pl.Datetime("us", "UTC")),
-        quality=pl.col("quality").cast(pl.Int8).replace_strict(range(len(_WORDS)), _WORDS, return_dtype=pl.String),
-        reasons=pl.Series(reasons, dtype=pl.String),
+    headings = [*names, *(f"{name}_sd" for name in with_sd)]
+    doubles = np.frombuffer(struct.pack(f"{len(numbers)}d", *numbers))  # twice as fast as numpy converts them
+    times, qualities, *columns = doubles.reshape(-1, 2 + len(headings)).T.copy()
+    return pl.DataFrame(
+        [
+            as_datetimes(times).alias("time"),
+            _WORDS.gather(qualities.astype(np.uint32)),
+            *(pl.Series(heading, column, nan_to_null=True) for heading, column in zip(headings, columns, strict=True)),
+            pl.Series("reasons", reasons, pl.String),
+        ]
     )

@@ -64,10 +64,12 @@ def replay_run(
 
 
 def shown_to(look: Look | None, estimates: Iterator[Estimate], engine: Callable[[], Engine]) -> Iterator[Estimate]:
-    for estimate in estimates:
-        if look:
+    def shown(look: Look) -> Iterator[Estimate]:
+        for estimate in estimates:
             look(estimate, engine())
-        yield estimate
+            yield estimate
+
+    return shown(look) if look else estimates
 
 
 def gather(

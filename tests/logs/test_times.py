@@ -5,6 +5,7 @@ import pytest
 
 from softsensor.errors import InputError
 from softsensor.logs.formats import text
+from softsensor.samples import iso_time
 from tests.support.logs import SIX, read, write
 
 BERLIN = "Europe/Berlin"
@@ -52,6 +53,12 @@ def test_spellings_of_one_moment(read_text, written):
 def test_a_sheet_may_mix_formats(read_text):
     log = "time,flow\n3/17/2026 11:59:30 PM,1\n3/18/2026,2\n3/18/26 12:00:30 AM,3\n2026-03-18 00:01,4\n"
     assert times(read_text(log)[0]) == [18 * 3600 + seconds for seconds in (-30, 0, 30, 60)]
+
+
+def test_a_long_column_of_whole_seconds_may_go_on_with_fractions_and_other_zones(read_text):
+    cells = [*(iso_time(SIX + n) for n in range(1500)), "2026-03-17T06:30:00.25Z", "2026-03-17T08:00:00+01:00"]
+    rows, _ = read_text("time,flow\n" + "".join(f"{cell},1\n" for cell in cells), timezone=BERLIN)
+    assert times(rows) == [*range(1500), 1800.25, 3600]
 
 
 def test_a_column_named_utc_is_utc(read_text):

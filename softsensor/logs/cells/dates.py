@@ -61,6 +61,7 @@ _ORDERS = {"day-first": "%d{0}%m{0}{1}", "month-first": "%m{0}%d{0}{1}", "year-f
 _OPEN_ORDER = re.compile(r"<([24])(.+?)>")
 _EARLIEST = -3e10  # %Y also takes the 26 of 17/03/26, as the year 26
 _MAX_SHAPES = 200
+_MANY = 1000  # texts
 
 
 @lru_cache(maxsize=4096)
@@ -90,6 +91,22 @@ def format_of(cell: str) -> str | None:
     if not 6 <= len(cell) <= 60:
         return None
     return _format(cell if cell.isdigit() else _tidy_shape(re.sub(r"[3-9]", "1", cell)))
+
+
+def _seconds(texts: pl.Series, form: str) -> NDArray[np.float64]:
+    """NaN where a text has another format. polars reads one of fixed width five times as fast, so that goes first."""
+    fixed = form.replace("%.f", "").replace("%#z", "Z")
+    is_lax = "%y" in form  # it would then take "2x" for a year
+    if fixed == form or is_lax or len(texts) < _MANY or np.isnan(_parsed(texts.head(1), fixed)[0]):
+        return _parsed(texts, form)
+    seconds = _parsed(texts, fixed)
+    others = np.isnan(seconds)
+    seconds[others] = _parsed(texts.filter(others), form)
+    return seconds
+
+
+def _parsed(texts: pl.Series, form: str) -> NDArray[np.float64]:
+    return texts.str.to_datetime(form, time_unit="us", strict=False, cache=False).dt.epoch("us").to_numpy() / 1e6
 
 
 class AmbiguousDateError(InputError):
@@ -138,8 +155,7 @@ class DateReader:
             texts = self._tidy(cells.gather(left)) if thorough else cells.gather(left)
             self._learn(texts if thorough else texts.head(1))
             for form in self.formats:
-                parsed = texts.str.to_datetime(form, time_unit="us", strict=False, cache=False)
-                times = parsed.dt.epoch("us").to_numpy() / 1e6
+                times = _seconds(texts, form)
                 fits = times > _EARLIEST
                 seconds[left[fits]], local[left[fits]] = times[fits], not form.endswith("z")
                 left, texts = left[~fits], texts.filter(~fits)

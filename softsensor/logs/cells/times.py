@@ -18,6 +18,7 @@ from softsensor.logs.cells.numbers import NumberReader
 from softsensor.logs.cells.zones import Zone, zone_in
 from softsensor.logs.formats.sheet import Batch
 from softsensor.logs.place import Place, quoted
+from softsensor.logs.timestamps import as_datetimes
 
 Lines = NDArray[np.int64]
 
@@ -99,7 +100,7 @@ class TimeReader:
             seconds = seconds - local * self._zone.offset
             return Times(seconds, seconds)
         early, late = seconds.copy(), seconds.copy()
-        wall = pl.Series(np.rint(seconds[local] * 1e6).astype(np.int64)).cast(pl.Datetime("us"))
+        wall = as_datetimes(seconds[local], zone=None)
         for times, which in ((early, "earliest"), (late, "latest")):
             zoned = wall.dt.replace_time_zone(self._zone.name, ambiguous=pl.Series([which]), non_existent="null")
             times[local] = zoned.dt.epoch("us").to_numpy() / 1e6
