@@ -61,6 +61,15 @@ def test_a_long_column_of_whole_seconds_may_go_on_with_fractions_and_other_zones
     assert times(rows) == [*range(1500), 1800.25, 3600]
 
 
+@pytest.mark.parametrize(
+    ("stated", "hour"),
+    [("(UTC+01:00) Amsterdam, Berlin", 6), ("(UTC+03:00) Moscow", 5), ("UTC+01:00", 7)],
+)
+def test_a_zone_as_windows_names_it_keeps_its_summer_time(read_text, stated, hour):
+    rows, _ = read_text(f"Time zone:;{stated}\ntime;flow\n2026-07-01 08:00;1\n", timezone=BERLIN)
+    assert times(rows) == [datetime(2026, 7, 1, hour, tzinfo=UTC).timestamp() - SIX]
+
+
 def test_a_column_named_utc_is_utc(read_text):
     log = "Local time,Time (UTC),flow\n2026-03-17 07:00,2026-03-17 06:00,1\n"
     assert times(read_text(log, timezone=BERLIN)[0]) == [0]

@@ -1,7 +1,7 @@
 import pytest
 
 from softsensor.errors import InputError
-from tests.support.logs import read, write
+from tests.support.logs import SIX, read, write
 
 
 def column(cells, name="flow"):
@@ -35,12 +35,18 @@ def test_a_mark_that_may_group_thousands_needs_the_setting(read_text, cells, mar
     assert read_text(column(cells), decimal=mark)[0][-1][1] == last
 
 
+def test_a_decimal_comma_that_shows_only_far_down_still_tells_thousands(read_text):
+    cells = [0] * 300 + ["998,5", "1.002,5", "1.003"]
+    rows, _ = read_text("time;flow\n" + "".join(f"{SIX + n:.0f};{cell}\n" for n, cell in enumerate(cells)))
+    assert [row[1] for row in rows[-3:]] == [998.5, 1002.5, 1003]
+
+
 def test_the_decimal_setting_yields_to_a_file_that_shows_its_own(read_text):
     assert [row[1] for row in read_text(column(["0.5", "1.020"]), decimal=",")[0]] == [0.5, 1.02]
 
 
 @pytest.mark.parametrize(
-    "word", ["Bad", "I/O Timeout", "Calc Failed", "(null)", "#N/A", "inf", "1e999", ">10", "1.2.3", "1.#QNAN"]
+    "word", ["Bad", "I/O Timeout", "Calc Failed", "(null)", "#N/A", "inf", "1e999", ">10", "1.2.3", "1.#QNAN", "10³"]
 )
 def test_words_become_bad_samples_and_are_counted(read_text, word):
     rows, notes = read_text(column(["1", word, "", word]))
@@ -67,6 +73,7 @@ def test_a_result_below_the_limit_is_half_of_it(read_text):
             ["Good", "", "Uncertain_LastUsable", "BadCommunicationError", "Scan Off"],
             [0, 0, 1, 2, 2],
         ),
+        ("Status", ["Completed", "Passed QC", "Completed with errors", "Passivated"], [0, 0, 2, 2]),
         ("Quality", [0, 192, 216, 64, 24], [2, 0, 0, 1, 2]),
         ("StatusCode", [0, "0x40900000", 2147483648, -2147483648], [0, 1, 2, 2]),
         ("Validity", [1, 0, 2], [0, 2, 2]),

@@ -26,6 +26,7 @@ _CELL = re.compile(rf"(<=?|≤)?\s*({NUMBER.pattern})\s*(\D.*)?")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _DECIMAL = re.compile(r"[-+]?\d*([.,])\d+(?:[eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ’])(?:\d{2,3}\1)*\d{3}(?:(?!\1)([.,])\d*)?")
+_RAISED_DIGIT = re.compile(r"(?<=\d)[⁰¹²³⁴-⁹]")  # a power or a footnote, which must not become one more digit
 _NO_RESULT = re.compile(r"n/?a|nan|pending|not (analy[sz]ed|measured)", re.IGNORECASE)
 ABSENT_WORD = re.compile(r"n[./]?[adb]\.?|[-–—]+|not (detected|found)|<? ?(lo[dq]|bdl)", re.IGNORECASE)
 _NO_RESULT_MEANS = "means no result: a lab signal passes over it, and for any other it is a bad sample"
@@ -97,7 +98,10 @@ class NumberReader:
         texts = cells.gather(odd)
         distinct = texts.unique().sort()
         _, first, which, counts = np.unique_all(texts.rank("dense").to_numpy())
+        had_no_mark = not self._decimal_marks
         self._learn(distinct)
+        if had_no_mark and self._decimal_marks[","]:  # so 1.234 may be no plain number after all
+            return self.read(cells, lines)
         read = []
         for text, line, count in zip(distinct, lines[odd[first]].tolist(), counts.tolist(), strict=True):
             read.append(cell := self._cell(text, line))
@@ -120,7 +124,7 @@ class NumberReader:
                 self._decimal_marks.update({".": ",", ",": "."}.get(grouped[1], grouped[2] or ""))
 
     def _cell(self, text: str, line: int) -> Cell:
-        tidy = unicodedata.normalize("NFKC", text).replace("−", "-").lstrip("='").strip('"')
+        tidy = unicodedata.normalize("NFKC", _RAISED_DIGIT.sub("^", text)).replace("−", "-").lstrip("='").strip('"')
         if not tidy:
             return Cell(math.nan, Quality.BAD)
         if tidy.casefold() in _SWITCHES:

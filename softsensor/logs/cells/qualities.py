@@ -12,11 +12,12 @@ from softsensor.logs.names import fold, letters
 from softsensor.logs.place import Place, listed, quoted
 from softsensor.samples import Quality
 
+_TROUBLE = r".*(error|fail|fault|time ?out).*"
 _WORDS = {
     Quality.GOOD: r"good.*|gut|ok|valid(ated)?|true|normal|approved|authori[sz]ed|accepted|verified|reviewed"
-    r"|released|final|finished|corrected|complete.*|pass.*",
+    rf"|released|final|finished|corrected|(completed?|pass(ed)?)\b(?!{_TROUBLE}).*",
     Quality.UNCERTAIN: r"uncertain.*|unsicher|questionable|doubtful|suspect|substituted|preliminary",
-    Quality.BAD: r"bad.*|schlecht|invalid|false|rejected|cancell?ed|.*(error|fail|fault|time ?out).*",
+    Quality.BAD: rf"bad.*|schlecht|invalid|false|rejected|cancell?ed|{_TROUBLE}",
 }
 _OPC_DA_GOOD = range(192, 220)
 _OPC_UA_UNCERTAIN = 0x4000_0000

@@ -73,7 +73,9 @@ class TimeReader:
         numbers: NumberReader,
     ) -> None:
         self._place, self._column, self._settings, self._numbers = place, column, settings, numbers
-        self._zone = zone_in(f"{column.name} {column.unit}") or zone_in(column.zone) or Zone(settings.timezone or "UTC")
+        configured = settings.timezone or "UTC"
+        stated = zone_in(f"{column.name} {column.unit}", configured) or zone_in(column.zone, configured)
+        self._zone = stated or Zone(configured)
         self._dates = DateReader(place, self._zone.name, order)
         self._last_clock = np.nan
         self.anchored = True
