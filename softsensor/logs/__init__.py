@@ -6,7 +6,8 @@ that a config asks for. `recording` sorts those into one stream, `watched` hands
 sums a file up by tag.
 """
 
-from softsensor.logs.describe import LogDescription, TagSummary, describe_log
-from softsensor.logs.recording import Recording, SignalCount, read_logs
+from softsensor.logs.describe import describe_log
+from softsensor.logs.recording import read_logs
+from softsensor.logs.tag_summary import TagSummary
 
-__all__ = ["LogDescription", "Recording", "SignalCount", "TagSummary", "describe_log", "read_logs"]
+__all__ = ["TagSummary", "describe_log", "read_logs"]

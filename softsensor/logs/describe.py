@@ -1,62 +1,24 @@
 """What a log holds and how it is read, without a config."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-
-import numpy as np
-from numpy.typing import NDArray
 
 from softsensor.config.logs import Logs
 from softsensor.config.schema import Config
 from softsensor.errors import InputError
 from softsensor.logs.cells.numbers import NO_RESULT
-from softsensor.logs.cells.units import understood
 from softsensor.logs.logfile import LogFiles
-from softsensor.logs.names import Matcher, split_unit
+from softsensor.logs.names import Matcher
 from softsensor.logs.place import listed, quoted
-from softsensor.logs.resolution import resolution
 from softsensor.logs.tables.origins import Origins
 from softsensor.logs.tables.reader import TableReader
-from softsensor.logs.tables.readings import Readings
-from softsensor.samples import Quality
+from softsensor.logs.tag_summary import TagSummary, TagTally
 
 _KEPT_READINGS = 5000
 _KEPT_IN_ALL = 5_000_000
 _MOST_TABLES_SHOWN = 10
-_SD_PER_MEDIAN_DEVIATION = 1.4826  # for normal noise
-
-
-@dataclass(frozen=True)
-class TagSummary:
-    """One tag of a log. Times are seconds since 1970 UTC. A figure that has no basis is None."""
-
-    name: str
-    unit: str
-    """As a config would write it; "" if the log gives none or an unknown one."""
-    written_unit: str
-    count: int
-    bad: int
-    start: float
-    end: float
-    period: float | None
-    """Median time between readings, in seconds."""
-    delay: float | None
-    """Median time from sampling to reporting, in seconds, if the log has both."""
-    minimum: float | None
-    maximum: float | None
-    noise: float | None
-    """Standard deviation of a reading, from second differences, which trends and spikes hardly move."""
-    signals: tuple[str, ...]
-    """The config's signals that it is read as."""
-    resolution: float | None = None
-    """The step that its readings are rounded to, where that is coarse enough to matter."""
-
-    @property
-    def bad_share(self) -> float:
-        return self.bad / self.count
 
 
 @dataclass(frozen=True)
@@ -80,7 +42,7 @@ def describe_log(
         logs, timezone = config.logs, config.timezone
     matcher = Matcher(config.signals if config else {})
     file = LogFiles(logs or Logs(), timezone, matcher, lambda: others).open(path)
-    tallies: dict[tuple[str, str], _Tally] = defaultdict(_Tally)
+    tallies: dict[tuple[str, str], TagTally] = defaultdict(TagTally)
     reading: dict[str, dict[str, str]] = {}
     problems, origins = [], Origins(refusing=False)
     for table in file.tables():
@@ -103,7 +65,7 @@ def describe_log(
     return LogDescription(reading, summaries, [*(f"Skipped {problem}" for problem in problems[:5]), *file.notes])
 
 
-def _tally(table: TableReader, matcher: Matcher, origins: Origins, tallies: "dict[tuple[str, str], _Tally]") -> bool:
+def _tally(table: TableReader, matcher: Matcher, origins: Origins, tallies: dict[tuple[str, str], TagTally]) -> bool:
     """Returns whether the table has any reading."""
     text = {c.tag for c in table.layout.channels if _is_text(c.values.cells) and not matcher.wants(c.tag)}
     text |= {column.name for column in (*table.values.labels, *table.selection.chosen.values())}
@@ -144,54 +106,3 @@ def _how_it_was_read(table: TableReader) -> dict[str, str]:
     if not sheet.separator:
         del facts["decimals"], facts["header"]
     return facts
-
-
-def _median(values: NDArray[np.float64]) -> float | None:
-    return float(np.median(values)) if values.size else None
-
-
-@dataclass
-class _Tally:
-    """Totals over all readings of a tag, and its earliest readings as rows of (time, value, delay)."""
-
-    count: int = 0
-    bad: int = 0
-    end: float = -math.inf
-    minimum: float = math.inf
-    maximum: float = -math.inf
-    earliest: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 3)))
-
-    def add(self, readings: Readings, kept: int) -> None:
-        usable = readings.qualities < Quality.BAD
-        values = np.where(usable, readings.values, np.nan)
-        rows = np.column_stack([readings.sampled, values, readings.reported - readings.sampled])
-        self.count += len(rows)
-        self.bad += int(np.count_nonzero(readings.qualities == Quality.BAD))
-        self.end = float(rows[:, 0].max(initial=self.end))
-        self.minimum = float(values[usable].min(initial=self.minimum))
-        self.maximum = float(values[usable].max(initial=self.maximum))
-        rows = np.concatenate([self.earliest, rows])
-        self.earliest = rows[np.argsort(rows[:, 0], kind="stable")[:kept]]
-
-    def summary(self, tag: str, unit: str, signals: tuple[str, ...]) -> TagSummary:
-        times, values, delays = self.earliest.T
-        # The second difference of white noise has six times its variance.
-        bend = _median(np.abs(np.diff(values[~np.isnan(values)], 2)))
-        name, in_name = split_unit(tag)
-        any_good = self.bad < self.count
-        return TagSummary(
-            name=name if understood(in_name) else tag,
-            unit=understood(unit) or "",
-            written_unit=unit,
-            count=self.count,
-            bad=self.bad,
-            start=float(times[0]),
-            end=self.end,
-            period=_median(np.diff(np.unique(times))),
-            delay=_median(delays[~np.isnan(delays)]),
-            minimum=self.minimum if any_good else None,
-            maximum=self.maximum if any_good else None,
-            noise=None if bend is None else _SD_PER_MEDIAN_DEVIATION * bend / math.sqrt(6),
-            signals=signals,
-            resolution=resolution(values[~np.isnan(values)]),
-        )

@@ -1,4 +1,4 @@
-"""The settings and the output of `softsensor inspect`."""
+"""`softsensor inspect`: describes files, and reads them as signals where that is asked for."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -15,15 +15,14 @@ from softsensor.config.overrides import apply_setting
 from softsensor.config.schema import Config
 from softsensor.config.signals import Signal
 from softsensor.errors import InputError
-from softsensor.logs.describe import LogDescription, TagSummary, describe_log
+from softsensor.logs.describe import describe_log
 from softsensor.logs.export import write_readings
 from softsensor.logs.folders import list_files, may_be_a_log
 from softsensor.logs.overlaps import Found
+from softsensor.logs.printout import as_text, printable
 from softsensor.logs.sheaf import NoSignalsError, Sheaf
-from softsensor.samples import iso_time
 from softsensor.targets import check_target
 
-_HEADINGS = ("tag", "unit", "count", "bad", "first (UTC)", "span", "period", "min", "max", "noise", "signal")
 _MOST_FILES_SHOWN = 20
 
 
@@ -74,7 +73,7 @@ def inspect_logs(
         sheaf = Sheaf(signals, logs, config.timezone if config else "UTC", files)
         notes = _read_as_signals(sheaf, signals, out, plots)
         if notes := [note for note in notes if note not in shown]:
-            yield _printable(notes)
+            yield printable(notes)
 
 
 def _files(path: Path, patterns: Sequence[str]) -> list[Path]:
@@ -109,47 +108,5 @@ def _read_as_signals(sheaf: Sheaf, signals: Mapping[str, Signal], out: Path | No
             raise InputError(without[0])
 
     count = write_readings(readings(), signals, out) if out else sum(len(found.samples) for found in readings())
-    notes = [*sheaf.take_notes(), *without[:_MOST_FILES_SHOWN], *([] if without else sheaf.hints(list(missing)))]
+    notes = [*sheaf.take_notes(), *without[:_MOST_FILES_SHOWN], *([] if without else sheaf.seen.hints(list(missing)))]
     return notes + [f"Wrote {count:,} reading{'s' * (count != 1)} to {out}."] * bool(out)
-
-
-def as_text(description: LogDescription) -> str:
-    lines = []
-    for name, facts in description.reading.items():
-        lines += [name, *(f"  {label:<10}{fact}" for label, fact in facts.items()), ""]
-    columns = zip(_HEADINGS, *map(_cells, description.tags), strict=True)
-    shown = [column for column in columns if any(column[1:])]
-    widths = [max(map(len, column)) for column in shown]
-    padded = [[cell.ljust(width) for cell in column] for column, width in zip(shown, widths, strict=True)]
-    lines += ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
-    if description.notes:
-        lines += ["", *description.notes]
-    return _printable(lines)
-
-
-def _printable(lines: list[str]) -> str:
-    # A log's own text must not steer the terminal.
-    return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
-
-
-def _cells(tag: TagSummary) -> tuple[str, ...]:
-    return (
-        tag.name,
-        tag.written_unit,
-        f"{tag.count:,}",
-        f"{100 * tag.bad_share:.3g} %",
-        iso_time(round(tag.start)).replace("T", " ").removesuffix("Z"),
-        _duration(tag.end - tag.start),
-        "" if tag.period is None else _duration(tag.period),
-        "" if tag.minimum is None else f"{tag.minimum:.6g}",
-        "" if tag.maximum is None else f"{tag.maximum:.6g}",
-        "" if tag.noise is None else f"{tag.noise:.2g}",
-        ", ".join(tag.signals),
-    )
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:.4g} {unit}"
-    return f"{seconds:.4g} s"

@@ -5,6 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
+from typing import NamedTuple
 
 from softsensor.config.signals import Signal
 from softsensor.logs.cells.units import BARE_UNIT, same_unit
@@ -58,8 +59,6 @@ VESSEL = re.compile(
 RUN = re.compile(rf"(run|experiment|trial|versuch){_WHICH}")
 PLACE = re.compile(rf"(channel|position|port|valve|line|module|slot|loop|cell|station|device){_WHICH}|id")
 BATCH = re.compile(rf"(batch|lot|campaign|well|detector){_WHICH}")
-
-
 _MOMENTS = ("injected", "injectedon", "injectedat", "acquired")
 
 
@@ -98,6 +97,17 @@ def split_unit(heading: str) -> tuple[str, str]:
     return heading, ""
 
 
+class _Rank(NamedTuple):
+    """How well a heading matches a signal. The least is the best."""
+
+    spelling: int  # 0 for the signal's `column`, and 1 for its name
+    looseness: int  # 0 as it stands, 1 without its unit, 2 and 3 the same when folded, 4 with its unit respelled
+
+    @property
+    def is_exact(self) -> bool:
+        return self.looseness < 2
+
+
 class Matcher:
     """Finds the signals that a column or a tag holds."""
 
@@ -119,24 +129,24 @@ class Matcher:
 
     def closest(self, headings: Iterable[str]) -> dict[str, list[str]]:
         """For each signal that has any, the headings that match it best."""
-        ranks: dict[str, dict[int, list[str]]] = {}
+        ranks: dict[str, dict[_Rank, list[str]]] = {}
         for heading in headings:
             spelled = self._ranks(heading)
-            exact = {name: rank for name, rank in spelled.items() if rank % 5 < 2}
+            exact = {name: rank for name, rank in spelled.items() if rank.is_exact}
             for name, rank in (exact or spelled).items():  # so that t and T can be two signals
                 ranks.setdefault(name, {}).setdefault(rank, []).append(heading)
         return {name: by_rank[min(by_rank)] for name, by_rank in ranks.items()}
 
-    def _ranks(self, heading: str) -> dict[str, int]:
-        """By signal: 0 to 4 for its column and 5 to 9 for its name. The first two of each are exact."""
+    def _ranks(self, heading: str) -> dict[str, _Rank]:
+        """By signal, for those that it matches."""
         stem, unit = split_unit(heading)
         ranks = {}
         for signal in self._by_stem.get(fold(heading), {}) | self._by_stem.get(fold(stem), {}):
-            matches = []
-            for spelling in self._names[signal]:
-                matches += [same(form) == same(spelling) for same in (str.strip, fold) for form in (heading, stem)]
+            for which, spelling in enumerate(self._names[signal]):
+                matches = [same(form) == same(spelling) for same in (str.strip, fold) for form in (heading, stem)]
                 own_stem, own_unit = split_unit(spelling)
                 matches.append(bool(unit and own_unit) and fold(stem) == fold(own_stem) and same_unit(unit, own_unit))
-            if any(matches):
-                ranks[signal] = matches.index(True)
+                if any(matches):
+                    ranks[signal] = _Rank(which, matches.index(True))
+                    break
         return ranks

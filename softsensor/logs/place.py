@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -47,6 +48,11 @@ class Place:
 
 class NoTableError(InputError):
     """A file or sheet holds nothing that looks like a log."""
+
+
+def gist(note: str, path: Path) -> str:
+    """What a note says, without its file and its lines."""
+    return note.replace(str(path), "").partition(" (")[0]
 
 
 def quoted(text: str) -> str:

@@ -116,12 +116,12 @@ class Recording:
         if needed := [n for n in missing if signals[n].measures is None and signals[n].initial is None]:
             raise InputError(
                 f"{files}: no values for the input{'s' * (len(needed) > 1)} {', '.join(needed)}. "
-                + f"{self._sheaf.advice(needed)} An input that is not logged needs an initial value.".lstrip()
+                + f"{self._sheaf.seen.advice(needed)} An input that is not logged needs an initial value.".lstrip()
             )
         if not self.signals:
-            advice = filter(None, [*self.notes, self._sheaf.advice(missing)])
+            advice = filter(None, [*self.notes, self._sheaf.seen.advice(missing)])
             raise InputError(" ".join([f"{files}: no signal has any value.", *advice]))
         if missing:
             self.notes.append(
-                " ".join([f"The logs have no values for {', '.join(missing)}.", *self._sheaf.hints(missing)])
+                " ".join([f"The logs have no values for {', '.join(missing)}.", *self._sheaf.seen.hints(missing)])
             )

@@ -15,6 +15,7 @@ from softsensor.logs.lab.drawn import drawn_at
 from softsensor.logs.logfile import LogFile
 from softsensor.logs.overlaps import Found, Overlaps
 from softsensor.logs.place import listed, quoted
+from softsensor.logs.seen import Seen
 from softsensor.logs.store import SAMPLE
 from softsensor.logs.tables.captions import other_measure
 from softsensor.logs.tables.origins import Origins
@@ -39,16 +40,14 @@ class SignalReader:
         self._signals, self._matcher, self.file, self._origins = signals, matcher, file, origins
         self._numbers = {name: number for number, name in enumerate(signals)}
         check_signal_names(file.settings, signals)
-        self.named: dict[str, str] = {}
-        """The tag of each signal that the file has a column or rows for, even if those are empty."""
-        self.unused: dict[str, None] = {}
+        self.seen = Seen(signals)
         self.is_report = False
         """Whether it has a table that may rightly lack the signals: of peaks, or with rows that were left out."""
         self.anchored: dict[bool, str] = {}
         """A place whose times have a date, and one whose times have none."""
         self.selected: set[str] = set()
         """The keys of `logs.where` that it has a column or a fact for."""
-        self._present: set[tuple[str, float]] = set()
+        self._present: set[tuple[str, float]] = set()  # (signal, injection), of those that are zero if absent
         self._skipped: set[str] = set()
         self._absent: list[tuple[str, Readings, TableReader]] = []
 
@@ -66,9 +65,9 @@ class SignalReader:
         for readings in table.read(lambda tag: bool(tags.signals_of(tag)), self._origins):
             for name in tags.signals_of(readings.tag):
                 yield from self._results(name, readings, table)
-        self.named |= {name: own[0] for name, own in tags.by_signal.items() if name not in self._skipped}
+        self.seen.named |= {name: own[0] for name, own in tags.by_signal.items() if name not in self._skipped}
         unused = [tag for tag in table.tags if not tags.signals_of(tag)]
-        self.unused |= dict.fromkeys(unused)
+        self.seen.unused |= dict.fromkeys(unused)
         self.is_report |= bool(table.values.peaks or table.selection.left_out or self._skipped)
         self.selected |= table.selection.chosen.keys()
         for name, own in tags.by_signal.items():

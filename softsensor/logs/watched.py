@@ -11,6 +11,7 @@ from softsensor.config.schema import Config
 from softsensor.errors import ConfigError, InputError
 from softsensor.logs.folders import list_files, may_be_a_log
 from softsensor.logs.formats.files import ends_in_a_line, is_plain_text
+from softsensor.logs.place import gist
 from softsensor.logs.sheaf import Sheaf
 from softsensor.logs.signals import check_signal_names
 from softsensor.samples import Sample
@@ -58,14 +59,14 @@ class WatchedLogs:
         if False in self._sheaf.anchored:
             raise InputError(f"{path}: its times have no date. Export it with dates, or set logs.start.")
         if not samples:
-            notes += self._sheaf.hints([name for name in self._config.signals if not self._sheaf.has_named(name)])
+            seen = self._sheaf.seen
+            notes += seen.hints([name for name in self._config.signals if name not in seen.named])
         self._log(path, notes)
         return samples
 
     def _log(self, path: Path, notes: list[str]) -> None:
         """Every report would bring the same notes, so each is logged for the first that has it."""
         for note in notes:
-            gist = note.replace(str(path), "").partition(" (")[0]
-            if gist not in self._noted and len(self._noted) < _MOST_NOTES:
-                self._noted.add(gist)
+            if gist(note, path) not in self._noted and len(self._noted) < _MOST_NOTES:
+                self._noted.add(gist(note, path))
                 log.info("%s: %s This is logged only once.", self._config.name, note)

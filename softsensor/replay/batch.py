@@ -56,7 +56,7 @@ def replay_many(
 ) -> list[Replayed]:
     """Writes `<run's name><suffix>` for each run. One that fails does not stop the others."""
     targets = [*_targets(config, runs, out_folder, suffix)] if out_folder else [None] * len(runs)
-    jobs = [_Job(PortableConfig(config.document, config.source), run, traced * len(runs)) for run in runs]
+    jobs = [_Job(PortableConfig(config.document, config.source), run, len(runs) if traced else 0) for run in runs]
     if workers.share_files:
         finished = workers.map(_replay, zip(jobs, targets, strict=True))
     else:
@@ -65,8 +65,6 @@ def replay_many(
     replayed = {}
     for i, result in finished:
         outcome, trace = (result, None) if isinstance(result, InputError) else result
-        if isinstance(outcome, Outcome):
-            outcome = replace(outcome, notes=[*runs[i].notes, *outcome.notes])
         replayed[i] = Replayed(runs[i], targets[i], outcome, trace)
         progress(len(replayed) / len(runs))
     return [replayed[i] for i in range(len(runs))]

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -32,13 +31,10 @@ def compare(
         raise InputError(f"{report}: is both --out and --report. Give them different names.")
 
     outcomes: dict[str, Outcome] = {}
-    traces = (
-        {name: Trace(with_own_numbers(config, run.numbers)) for name, config in by_observer.items()} if report else {}
-    )
+    traces = {name: Trace(with_own_numbers(config, run.numbers)) for name, config in by_observer.items() if report}
     for done, (name, config) in enumerate(by_observer.items()):
         share, look = partial(_overall, progress, done, len(by_observer)), traces[name].add if report else None
-        outcome = run.replay(config, targets[name], share, look=look)
-        outcomes[name] = replace(outcome, notes=[*run.notes, *outcome.notes])
+        outcomes[name] = run.replay(config, targets[name], share, look=look)
     if report:
         write_report(report, configs[0], {run.name: {name: (one, outcomes[name]) for name, one in traces.items()}})
     return outcomes
@@ -57,10 +53,8 @@ def compare_many(
     if report:
         check_target(report, [*(log for run in runs for log in run.logs), Path(configs[0].source)])
     for done, (name, config) in enumerate(by_observer.items()):
-        share, suffix = (
-            partial(_overall, progress, done, len(by_observer)),
-            f"-{name}.csv" if len(configs) > 1 else ".csv",
-        )
+        share = partial(_overall, progress, done, len(by_observer))
+        suffix = f"-{name}.csv" if len(configs) > 1 else ".csv"
         replayed[name] = replay_many(config, runs, out, workers, share, suffix, traced=bool(report))
     sections, failed = defaultdict[str, dict[str, tuple[Trace, Outcome]]](dict), {}
     for name, each in replayed.items():

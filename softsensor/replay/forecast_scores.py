@@ -93,10 +93,10 @@ class _Until:
         self._waiting.clear()
 
     def _score(self, made: float, likely: float, earliest: float, latest: float, *, met: bool) -> None:
-        if met or likely == likely:
+        if met or not math.isnan(likely):
             taken = min(self._now - made, self._horizon)
             inside = earliest <= taken and not latest < taken - self._period  # it was met at some time in that period
-            self.sums.add((likely if likely == likely else self._horizon) - taken, self._horizon - taken, inside)
+            self.sums.add((self._horizon if math.isnan(likely) else likely) - taken, self._horizon - taken, inside)
 
 
 class ForecastTally:

@@ -34,7 +34,7 @@ def replay_frames(config: Config, logs: Sequence[object], *, hindsight: bool) ->
             outcome = run._replace(hindsight=hindsight).replay(config, out)
         except InputError as error:
             raise (InputError(str(error).replace(prefix, "")) if prefix in str(error) else error) from None
-        notes = [note.replace(prefix, "") for note in (*run.notes, *outcome.notes)]
+        notes = [note.replace(prefix, "") for note in outcome.notes]
         return pl.read_parquet(out.read_bytes()), replace(outcome, notes=notes)
 
 

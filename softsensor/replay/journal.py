@@ -139,11 +139,8 @@ class _Replay:
         elif timeline and segment.began_at < timeline.clock - self._config.period:
             timeline = None
         if timeline and segment.cause != Cause.ASKED and segment.began_at - timeline.clock <= longest_gap(self._config):
-            return (
-                timeline
-                if timeline.engine.config is self._config
-                else self._switch_to(carry(timeline, self._config)[0])
-            )
+            is_edited = timeline.engine.config is not self._config
+            return self._switch_to(carry(timeline, self._config)[0]) if is_edited else timeline
         # Retention may have deleted the run's beginning.
         mid_run = segment.cause not in WITH_THE_RUN
         after = carry(timeline, self._config)[0] if timeline and segment.cause == Cause.LONG_GAP else None

@@ -31,9 +31,7 @@ def with_own_numbers(config: Config, numbers: Mapping[str, float | str]) -> Conf
 def _in_written_unit(document: Any, key: str, value: float | str) -> float | str:
     """A bare number takes the unit of the one that it replaces."""
     for part in key.split("."):
-        entries = (
-            dict(zip(map(str, range(len(document))), document, strict=True)) if isinstance(document, list) else document
-        )
+        entries = {str(i): entry for i, entry in enumerate(document)} if isinstance(document, list) else document
         document = entries.get(part) if isinstance(entries, dict) else None
     unit = (split_quantity(document) or (0, ""))[1] if isinstance(document, str) else ""
     return f"{value!r} {unit}" if unit and not isinstance(value, str) else value

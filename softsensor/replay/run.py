@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from softsensor.charts.rendering import counts
 from softsensor.config.schema import Config
 from softsensor.engine.audit import unused_settings
 from softsensor.engine.compiled import compiled
@@ -36,10 +37,7 @@ class Outcome:
     @property
     def set_aside(self) -> list[str]:
         """`rejected`, as a line for each signal."""
-        return [
-            f"{name}: set aside " + ", ".join(f"{count} {why.replace('_', ' ')}" for why, count in counts.items())
-            for name, counts in self.rejected.items()
-        ]
+        return [f"{name}: set aside {counts(by_reason)}" for name, by_reason in self.rejected.items()]
 
 
 def replay_run(

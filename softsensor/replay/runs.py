@@ -1,6 +1,8 @@
 """From the LOG... arguments of a command to runs."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +17,7 @@ from softsensor.replay.forecast_scores import ForecastTally
 from softsensor.replay.hindsight import Plot, replay_in_hindsight
 from softsensor.replay.journal import is_state_dir, replay_journal
 from softsensor.replay.own_numbers import with_own_numbers
-from softsensor.replay.run import Look, Outcome, Progress, replay_run
+from softsensor.replay.run import Outcome, Progress, replay_run
 from softsensor.samples import Estimate
 from softsensor.targets import check_target
 
@@ -43,44 +45,32 @@ class Run(NamedTuple):
         watch: Callable[[Estimate], None] | None = None,
         look: Plot | None = None,
     ) -> Outcome:
+        """`watch` sees every estimate, in order. Raises InputError."""
         config = with_own_numbers(config, self.numbers)
+        replay = (
+            partial(replay_journal, config, self.logs[0]) if self.is_journal else partial(replay_run, config, self.logs)
+        )
         if self.hindsight:
             if out:
                 check_target(out, [*self.logs, Path(config.source)])
-            return replay_in_hindsight(
-                config,
-                lambda share, record: self._forward(config, None, share, None, record),
-                out,
-                progress,
-                watch,
-                look,
+            outcome = replay_in_hindsight(
+                config, lambda share, record: replay(None, share, None, record), out, progress, watch, look
             )
-        if not config.forecasts:
-            return self._forward(config, out, progress, watch, look)
-        forecasts = ForecastTally(config)
+        elif config.forecasts:
+            forecasts = ForecastTally(config)
+            outcome = replay(out, progress, watch, partial(_score_and_look, forecasts, look))
+            forecasts.finish()
+            outcome.tally.forecasts = forecasts
+        else:
+            outcome = replay(out, progress, watch, look)
+        return replace(outcome, notes=[*self.notes, *outcome.notes])
 
-        def score_and_look(estimate: Estimate, engine: Engine) -> None:
-            forecasts.follow(engine.config)
-            forecasts.add(estimate, started=engine.has_just_started)
-            if look:
-                look(estimate, engine)
 
-        outcome = self._forward(config, out, progress, watch, score_and_look)
-        forecasts.finish()
-        outcome.tally.forecasts = forecasts
-        return outcome
-
-    def _forward(
-        self,
-        config: Config,
-        out: Path | None,
-        progress: Progress,
-        watch: Callable[[Estimate], None] | None,
-        look: Look | None,
-    ) -> Outcome:
-        if self.is_journal:
-            return replay_journal(config, self.logs[0], out, progress, watch, look)
-        return replay_run(config, self.logs, out, progress, watch, look)
+def _score_and_look(forecasts: ForecastTally, look: Plot | None, estimate: Estimate, engine: Engine) -> None:
+    forecasts.follow(engine.config)
+    forecasts.add(estimate, started=engine.has_just_started)
+    if look:
+        look(estimate, engine)
 
 
 def find_runs(config: Config, paths: Sequence[Path], *, separate: bool = False) -> list[Run]:

@@ -69,6 +69,7 @@ class Tally:
         self._reach, self._settle_at = config.window + 2 * config.period, -math.inf
         self._recent: dict[tuple[float, str], LabCheck] = {}
         self._held = {name: math.nan for name, signal in config.signals.items() if signal.score_only}
+        """The value to hold, by signal. A first result finds none and is not scored. A mere reference keeps NaN."""
         self._units = scored_in(config, compiled(config).model)
 
     def add(self, estimate: Estimate, diagnosis_now: DiagnosisNow = lambda: None) -> None:
@@ -92,20 +93,21 @@ class Tally:
 
     def _settle(self, before: float) -> None:
         for key in sorted(key for key in self._recent if key[0] < before):
-            if (check := self._recent.pop(key)).verdict == "withdrawn":
-                continue
-            if check.signal in self._held and (
-                check.verdict == "scored" or not self.in_hindsight
-            ):  # a first result has nothing to hold
-                sums = self.sums.setdefault(check.signal, defaultdict(float))
-                for name, term in _terms(check, self._held[check.signal], self.unit_of(check.signal)[1]).items():
-                    sums[name] += term
-            if check.verdict == "outlier":
-                self.outliers += 1
-                if self.outliers <= _OUTLIERS_KEPT:
-                    self.first_outliers.append(check)
-            if check.verdict != "scored" and not math.isnan(self._held.get(check.signal, 0)):
-                self._held[check.signal] = check.value
+            if (check := self._recent.pop(key)).verdict != "withdrawn":
+                self._count(check)
+
+    def _count(self, check: LabCheck) -> None:
+        signal, only_scored = check.signal, check.verdict == "scored"
+        if signal in self._held and (only_scored or not self.in_hindsight):
+            sums = self.sums.setdefault(signal, defaultdict(float))
+            for name, term in _terms(check, self._held[signal], self.unit_of(signal)[1]).items():
+                sums[name] += term
+        if check.verdict == "outlier":
+            self.outliers += 1
+            if self.outliers <= _OUTLIERS_KEPT:
+                self.first_outliers.append(check)
+        if not only_scored and not math.isnan(self._held.get(signal, 0)):
+            self._held[signal] = check.value
 
 
 def score(*runs: Tally) -> list[Score]:

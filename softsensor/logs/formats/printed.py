@@ -9,7 +9,7 @@ from softsensor.logs.formats.sheet import Row
 
 Span = tuple[int, int]
 
-_LONGEST_LINE = 1000
+_LONGEST_LINE = 1000  # characters
 _HEADING_LINES = 3
 _RULER = re.compile(r" *[|+]?-{2,}+(?:[|+ ]++-++)+[|+]? *")
 _LINE_ACROSS = re.compile(r"[-=_ ]+")

@@ -102,7 +102,7 @@ class TextFile:
     def _read_block(self, text: io.TextIOWrapper, line: int) -> str:
         """Some whole lines, not ending inside quotes."""
         block = text.read(self._block_chars) + text.readline(MAX_LINE_CHARS + 1)
-        for _ in range(_LINES_OF_A_CELL * ('"' in block)):
+        for _ in range(_LINES_OF_A_CELL if '"' in block else 0):
             if block.count('"') % 2 == 0:
                 break
             block += text.readline(MAX_LINE_CHARS + 1)

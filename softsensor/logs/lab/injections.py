@@ -41,7 +41,7 @@ class Injections:
         return any(len(table.head) > 1 for table, _, _ in self._tables)
 
     def joined(self, sample: Column, own: Sequence[Column]) -> list[tuple[Column, Callable[[Batch], pl.Series]]]:
-        """Their columns, each with a way to get its cells for rows of results. None if no sample is listed."""
+        """Their columns, each with a way to get its cells for rows of results. Empty if no sample is listed."""
         if not any(name in self._by_name for name in sample.cells):
             return []
         theirs = {c.name: c for _, key, columns in self._tables for c in columns if c is not key}

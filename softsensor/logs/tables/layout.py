@@ -64,8 +64,9 @@ def tag_and_value(columns: Unassigned) -> tuple[Column, Column] | None:
     tags, own = columns.named(names.TAG, "tag_column"), [column for column in columns.left if not column.source]
     if not settings.tag_column and any(wants(column.name) for column in own):
         return None
-    others = [c for c in own if c.kind == "text" and not names.SAMPLE.fullmatch(c.letters)] * (not settings.tag_column)
-    naming = [column for column in (*tags, *others) if any(map(wants, set(column.cells)))]
+    texts = [c for c in own if c.kind == "text" and not names.SAMPLE.fullmatch(c.letters)]
+    candidates = tags if settings.tag_column else [*tags, *texts]
+    naming = [column for column in candidates if any(map(wants, set(column.cells)))]
     if not (naming or tags):
         return None
     tag = naming[0] if naming else max(tags, key=lambda column: (column.kind == "text", len(set(column.cells))))
@@ -90,7 +91,7 @@ def _results(columns: Unassigned, own: list[Column], surely: bool) -> list[Colum
     ending = [column for column in numbers if column.letters.endswith(("value", "result"))]
     # "Conc. %" is a share of all peaks.
     named.sort(key=lambda column: column.unit == "%" and "%" in column.name and "[" not in column.name)
-    return named or columns.named(names.AREA) or (ending if len(ending) == 1 else []) * surely
+    return named or columns.named(names.AREA) or (ending if surely and len(ending) == 1 else [])
 
 
 def _long_channel(columns: Unassigned, tags: Column, values: Column) -> Channel:

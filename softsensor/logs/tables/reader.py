@@ -22,7 +22,7 @@ from softsensor.logs.tables.readings import Readings, Undecided
 from softsensor.logs.tables.roles import Unassigned
 from softsensor.logs.tables.rows import RowCheck
 from softsensor.logs.tables.selection import Selection
-from softsensor.logs.tables.values import ValueReader
+from softsensor.logs.tables.values import ValueReader, Wanted
 
 _ROWS_FOR_DECIMALS, _CELLS_FOR_DECIMALS = 200, 40_000
 
@@ -73,7 +73,7 @@ class TableReader:
             return shown_order(self.place, cells)
         except AmbiguousDateError:
             # A report has other dates beside that of its injection.
-            stated = pl.Series(self.table.facts.dates * self.one_injection, dtype=pl.String)
+            stated = pl.Series(self.table.facts.dates if self.one_injection else [], dtype=pl.String)
             if order := shown_order(self.place, [stated]):
                 return order
             raise
@@ -87,14 +87,14 @@ class TableReader:
                 return order
             raise
 
-    def may_hold(self, wanted: Callable[[str], bool]) -> bool:
+    def may_hold(self, wanted: Wanted) -> bool:
         """Whether it has such a tag. A table of peaks may lack one only because the peak is absent."""
         channels = self.layout.channels
         return bool(self.values.peaks) or any(
             self.values.may_hold(batch, channel, wanted) for batch in self._batches() for channel in channels
         )
 
-    def read(self, wanted: Callable[[str], bool], origins: Origins) -> Iterator[Readings]:
+    def read(self, wanted: Wanted, origins: Origins) -> Iterator[Readings]:
         """The readings of the tags that are `wanted`. Those in a repeated hour come last."""
         held: dict[tuple[TimeColumn, str, str], list[Undecided]] = defaultdict(list)
         for batch in filter(len, map(self.selection.of, self._batches())):
@@ -121,7 +121,7 @@ class TableReader:
         return (batch.cells(column) for batch in self._batches())
 
     def _read_batch(
-        self, batch: Batch, wanted: Callable[[str], bool], origins: Origins
+        self, batch: Batch, wanted: Wanted, origins: Origins
     ) -> Iterator[tuple[TimeColumn, str, str, Undecided]]:
         by_time = defaultdict(list)
         for channel in self.layout.channels:

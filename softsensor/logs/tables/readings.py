@@ -31,7 +31,7 @@ class Readings(NamedTuple):
 
 
 class Undecided(NamedTuple):
-    """The arrays of Readings, with both times that a local time may stand for."""
+    """The arrays of Readings, with the two times that a local time may stand for in the hour that clocks repeat."""
 
     lines: NDArray[np.int64]
     values: NDArray[np.float64]

@@ -83,7 +83,7 @@ class Unassigned:
         return TimeColumn(
             column.index,
             column.name,
-            column.unit or "s" * (column.letters == "xvalue"),
+            column.unit or ("s" if column.letters == "xvalue" else ""),  # as LabVIEW writes it
             column.kind,
             clock.index if clock else None,
             start.value if start else "",

@@ -8,7 +8,8 @@ from softsensor.logs.cells.columns import Column
 from softsensor.logs.cells.durations import seconds_in
 from softsensor.logs.tables.facts import Facts
 
-ELAPSED, EPOCH, DATED = 1, 2, 3
+ELAPSED, EPOCH, _WRITTEN_OUT = 1, 2, 3
+"""The least `time_likeness` of each kind of time."""
 
 _SINCE_1970 = re.compile(r"1\d{9}(\d{3}){0,3}([.,]\d+)?")
 _OF_THE_SAMPLE = re.compile(r"(process|culture|batch)?time|age|t|.*(elapsed|sampl|date|stamp|inject|acqui).*")
@@ -20,8 +21,8 @@ def time_likeness(column: Column) -> int:
     sampled, injected, timed = names.SAMPLED.fullmatch(word), names.INJECTED.fullmatch(word), names.TIME.fullmatch(word)
     if column.is_dated and (sampled or timed or not column.cells[0].isdigit()):
         zoned = re.search(r"(Z|:\d\d[-+]\d\d:?\d\d)$", column.cells[0]) or "utc" in column.name.casefold()
-        named = 16 * bool(sampled) + 8 * bool(injected) + 4 * bool(timed)
-        return DATED + named + 2 * bool(zoned) + (column.kind == "timestamp")
+        merits = column.kind == "timestamp", zoned, timed, injected, sampled  # each outweighs all before it
+        return _WRITTEN_OUT + sum(2**rank for rank, merit in enumerate(merits) if merit)
     if word == "t" and column.name.startswith("T") and column.kind == "number" and not seconds_in(column.unit):
         return EPOCH * bool(_SINCE_1970.fullmatch(column.cells[0]))  # or else a temperature
     if column.kind in ("number", "clock") and (timed or (sampled and word != "sample")):

@@ -46,7 +46,8 @@ class ValueReader:
             for column in {channel.quality for channel in channels}
             if column
         }
-        taken = {c for one in channels for c in (one.quality, one.qualifier, one.tags, one.tags and one.values)}
+        taken = {c for one in channels for c in (one.quality, one.qualifier, one.tags)}
+        taken |= {one.values for one in channels if one.tags}
         taken |= {*selection.chosen.values(), *(c for c in columns.left if columns.matcher.wants(c.name))}
         self._labels = label_columns([column for column in columns.left if column not in taken])
         self.peaks: Peaks | None = None
@@ -100,9 +101,8 @@ class ValueReader:
         for tag, unit, own in _groups(batch, channel, used, tags, own_units):
             some = found if own is None else found.rows(own)
             for column, role in self._labels.items():
-                origins.check(
-                    self._place, tag, some, column, role, labels[column] if own is None else labels[column][own]
-                )
+                its_labels = labels[column] if own is None else labels[column][own]
+                origins.check(self._place, tag, some, column, role, its_labels)
             yield tag, unit, self.peaks.results(tag, some) if self.peaks else some
 
     def _cells(self, batch: Batch, channel: Channel) -> pl.Series:
