@@ -40,7 +40,7 @@ def logged_medians(config: Config, logs: Sequence[Path]) -> dict[str, float]:
 
     kept, seen = defaultdict[str, list[float]](list), defaultdict[str, int](int)
     with read_logs(config, logs) as recording:
-        strides = {name: count.samples // _MOST_READINGS + 1 for name, count in recording.signals.items()}
+        strides = {name: count // _MOST_READINGS + 1 for name, count in recording.signals.items()}
         for name, value, quality, _, _ in recording.rows():
             if quality == Quality.GOOD:
                 if not seen[name] % strides[name]:

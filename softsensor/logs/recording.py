@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -14,15 +14,10 @@ from softsensor.logs.overlaps import Found
 from softsensor.logs.sheaf import Sheaf
 from softsensor.logs.span import Span
 from softsensor.logs.store import SampleStore
-from softsensor.samples import Quality, SampleRow
+from softsensor.samples import SampleRow
 
 MAX_SAMPLES = 500_000_000
 _ROWS_AT_A_TIME = 2048  # as Python's objects, more would not stay in the processor's cache
-
-
-class SignalCount(NamedTuple):
-    samples: int
-    bad: int
 
 
 def read_logs(config: Config, paths: Sequence[Path]) -> "Recording":
@@ -35,7 +30,8 @@ class Recording:
 
     def __init__(self, config: Config, paths: list[Path]) -> None:
         self.start, self.end = math.inf, -math.inf
-        self.signals: dict[str, SignalCount] = {}
+        self.signals: dict[str, int] = {}
+        """How many samples each has."""
         self.notes: list[str] = []
         self._config, self._sheaf = config, Sheaf(config.signals, config.logs, config.timezone, paths)
         self._store, self._span = SampleStore(), Span()
@@ -47,7 +43,7 @@ class Recording:
 
     @property
     def count(self) -> int:
-        return sum(signal.samples for signal in self.signals.values())
+        return sum(self.signals.values())
 
     def rows(self) -> Iterator[SampleRow]:
         """The samples by arrival, then by sampling time. Each call starts from the first."""
@@ -103,9 +99,7 @@ class Recording:
         if (received != sampled).any():
             self._span.add(received, place, lines)
         self.start, self.end = min(self.start, float(received.min())), max(self.end, float(received.max()))
-        count, bad = self.signals.get(name, (0, 0))
-        bad += int(np.count_nonzero(samples["quality"] == Quality.BAD))
-        self.signals[name] = SignalCount(count + len(samples), bad)
+        self.signals[name] = self.signals.get(name, 0) + len(samples)
         if self.count > MAX_SAMPLES:
             raise place.error(f"the logs hold over {MAX_SAMPLES:,} samples. Replay them in parts.")
 

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from softsensor.errors import InputError
 from softsensor.logs import describe_log
-from tests.support.environment import softsensor
+from tests.support.environment import invoke
 from tests.support.logs import SIX, tank, write
 
 
@@ -29,11 +30,10 @@ def test_a_lab_sheet_shows_its_delay(tmp_path):
 
 def test_inspect_needs_no_config(tmp_path):
     path = write(tmp_path, "time;[red]flow\x1b\n02/03/2026 07:00;1,5\n02/03/2026 07:05;2,5\n")
-    refused = softsensor("inspect", path)
-    assert refused.returncode == 2
-    assert "logs.date_order" in refused.stderr
-    shown = softsensor("inspect", path, "--set", "logs.date_order=day-first", "--set", "timezone=Europe/Berlin")
-    assert "separated by semicolons" in shown.stdout
-    assert "DD/MM/YYYY hh:mm in Europe/Berlin" in shown.stdout
-    row = " ".join(shown.stdout.splitlines()[-1].split())
+    with pytest.raises(InputError, match=r"logs\.date_order"):
+        invoke("inspect", path)
+    shown = invoke("inspect", path, "--set", "logs.date_order=day-first", "--set", "timezone=Europe/Berlin")
+    assert "separated by semicolons" in shown
+    assert "DD/MM/YYYY hh:mm in Europe/Berlin" in shown
+    row = " ".join(shown.splitlines()[-1].split())
     assert row == "[red]flow? 2 0 % 2026-03-02 06:00:00 5 min 5 min 1.5 2.5"

@@ -11,7 +11,7 @@ from softsensor.config.logs import Logs
 from softsensor.errors import InputError
 from softsensor.logs.inspection import inspect_logs
 from tests.support.daemon import TANK, csv_rows
-from tests.support.environment import shared, softsensor
+from tests.support.environment import invoke, shared
 from tests.support.logs import tank, write
 from tests.support.reports import printed, sectioned
 
@@ -26,9 +26,8 @@ def test_a_folder_of_reports_is_written_as_it_was_understood(tmp_path):
     report = write(tmp_path / "reports", printed(sample="=R1", unit="mg/L"), "a.txt")
     write(tmp_path / "reports", sectioned(60, kind="1:Standard"), "b.txt")
     out = tmp_path / "read.csv"
-    done = softsensor("inspect", report.parent, "--config", TANK, "--set", "logs.drawn_before=5 min", "--out", out)
-    assert done.returncode == 0, done.stderr
-    assert "left out a standard" in done.stdout
+    said = invoke("inspect", report.parent, "--config", TANK, "--set", "logs.drawn_before=5 min", "--out", out)
+    assert "left out a standard" in said
     assert csv_rows(out) == [
         {"signal": "assay", "time": "2026-03-17T05:55:00Z", "value": "0.00175", "unit": "g/L", "quality": "good"}
         | {"arrival": "2026-03-17T06:00:00Z", "sample": "'=R1", "tag": "assay", "file": str(report), "line": "29"}

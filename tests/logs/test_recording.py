@@ -31,7 +31,7 @@ def test_files_merge_by_arrival(tmp_path):
             ("assay", 0, 40),
         ]
         assert (logs.count, logs.start, logs.end) == (6, SIX, SIX + 2400)
-        assert logs.signals == {"flow": (3, 1), "assay": (3, 0)}
+        assert logs.signals == {"flow": 3, "assay": 3}
         assert logs.notes[-1] == "The logs have no values for T."
 
 

@@ -1,3 +1,4 @@
+from contextlib import chdir
 from pathlib import Path
 
 import pytest
@@ -15,13 +16,14 @@ from tests.support.cluster import cluster
 from tests.support.tank_runs import simulate, write_tank
 
 
-@pytest.fixture
-def config(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    return load_config(write_tank(Path()), {"parameters.k": 0.3, "simulation.duration": "1 h"})
+@pytest.fixture(scope="module")
+def config(tmp_path_factory):
+    """Its runs are in the working folder, which a cluster's workers do not share."""
+    with chdir(tmp_path_factory.mktemp("batch")):
+        yield load_config(write_tank(Path()), {"parameters.k": 0.3, "simulation.duration": "1 h"})
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def runs(config):
     """The second cannot be read, and the third has a cell that the reader remarks on."""
     folders = [simulate(config.source, Path(f"run{n}"), n, {"simulation.duration": "1 h"}) for n in range(4)]
@@ -44,6 +46,11 @@ def fitted(config, runs, workers):
     return fit(config, stretches, read_free(config, ["k"]), workers).solution.values
 
 
+@pytest.fixture(scope="module")
+def in_one_process(config, runs):
+    return summary(replay_many(config, runs, Path("here"), Workers())), fitted(config, runs, Workers())
+
+
 def test_an_unreadable_run_is_reported_and_the_others_are_written(config, runs):
     shares = []
     replayed = replay_many(config, runs, Path("out"), Workers(), shares.append)
@@ -60,17 +67,15 @@ def test_no_output_replaces_the_log_of_another_run(config, runs):
         replay_many(config, both, Path("run2"), Workers())
 
 
-def test_processes_give_identical_results(config, runs):
+def test_processes_give_identical_results(config, runs, in_one_process):
     with open_workers(2) as workers:
-        assert summary(replay_many(config, runs, Path("a"), workers)) == summary(
-            replay_many(config, runs, Path("b"), Workers())
-        )
-        assert fitted(config, runs, workers) == fitted(config, runs, Workers())
+        replayed = replay_many(config, runs, Path("beside"), workers)
+        assert (summary(replayed), fitted(config, runs, workers)) == in_one_process
 
 
-def test_a_cluster_without_the_files_gives_identical_results_though_a_worker_is_killed(config, runs, tmp_path_factory):
-    expected = summary(replay_many(config, runs, Path("here"), Workers()))
-    with cluster(tmp_path_factory.mktemp("dask"), threads=2) as dask, open_workers(1, dask.address) as workers:
+def test_a_cluster_without_the_files_gives_identical_results_though_a_worker_is_killed(
+    config, runs, in_one_process, tmp_path
+):
+    with cluster(tmp_path, threads=2) as dask, open_workers(1, dask.address) as workers:
         replayed = replay_many(config, runs, Path("there"), workers, lambda share: dask.workers[0].kill())
-        assert summary(replayed) == expected
-        assert fitted(config, runs, workers) == fitted(config, runs, Workers())
+        assert (summary(replayed), fitted(config, runs, workers)) == in_one_process

@@ -3,21 +3,22 @@
 import shutil
 
 import polars as pl
+import pytest
 
-from tests.support.environment import ROOT, softsensor
+from softsensor.errors import InputError
+from tests.support.environment import ROOT, invoke, softsensor
 
 ETBE = ROOT / "replay_data" / "etbe"
 
 
 def test_observers_are_compared_in_one_command(tmp_path):
     outputs = ["--out", tmp_path / "e.csv", "--report", tmp_path / "report.html"]
-    done = softsensor("replay", "etbe", ETBE, "--observer", "rate-filter", "--observer", "asymptotic", *outputs)
-    assert done.returncode == 0, done.stderr
+    said = invoke("replay", "etbe", ETBE, "--observer", "rate-filter", "--observer", "asymptotic", *outputs)
     truth = pl.read_csv(ETBE / "truth.csv")["ethanol_out"]
     for observer, limit in (("rate-filter", 0.045), ("asymptotic", 0.09)):  # those of the reference case
         error = (pl.read_csv(tmp_path / f"e-{observer}.csv")["ethanol_out"] - truth)[240:]
         assert (error**2).mean() < limit**2
-        assert f"{observer} ethanol_hplc" in " ".join(done.stdout.split())
+        assert f"{observer} ethanol_hplc" in " ".join(said.split())
         assert observer in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
@@ -34,11 +35,11 @@ def test_one_unreadable_run_is_reported_and_the_others_are_kept(tmp_path):
 def test_neither_output_may_replace_a_log(tmp_path):
     log = shutil.copy(ETBE / "log.csv", tmp_path)
     for option in ("--out", "--report"):
-        done = softsensor("replay", "etbe", log, option, log)
-        assert (done.returncode, "is one of the inputs" in done.stderr) == (2, True)
+        with pytest.raises(InputError, match="is one of the inputs"):
+            invoke("replay", "etbe", log, option, log)
     assert (tmp_path / "log.csv").read_bytes() == (ETBE / "log.csv").read_bytes()
 
 
 def test_when_every_run_fails_none_is_said_to_be_anywhere(tmp_path):
-    done = softsensor("replay", "etbe", "a.csv", "b.csv", "--separate", "--out", "estimates", cwd=tmp_path)
-    assert (done.returncode, done.stderr.strip()) == (2, "error: not replayed, for the reasons above: a, b.")
+    with pytest.raises(InputError, match=r"^not replayed, for the reasons above: a, b\.$"):
+        invoke("replay", "etbe", tmp_path / "a.csv", tmp_path / "b.csv", "--separate", "--out", tmp_path / "estimates")

@@ -5,7 +5,7 @@ import re
 import pytest
 import tomlkit
 
-from tests.support.environment import softsensor
+from tests.support.environment import invoke
 from tests.support.faulty import ESTERS
 
 FAULT = "simulation.faults=[{signal='T_tank', kind='offset', at='3 h', duration='9 h', value=1.5}]"
@@ -14,10 +14,10 @@ FAULT = "simulation.faults=[{signal='T_tank', kind='offset', at='3 h', duration=
 def test_replay_ends_with_the_diagnosis_and_the_report_begins_with_it(tmp_path):
     config = tmp_path / "esters.toml"
     config.write_text(tomlkit.dumps(ESTERS))
-    softsensor("simulate", config, "--set", FAULT, "--duration", "5 h", "--out", tmp_path / "run")
+    invoke("simulate", config, "--set", FAULT, "--duration", "5 h", "--out", tmp_path / "run")
     unused = ["--set", "observers.sliding.boundary_layer=1"]
-    done = softsensor("replay", config, tmp_path / "run", *unused, "--report", tmp_path / "report.html")
-    said = " ".join(done.stdout.split())
+    printed = invoke("replay", config, tmp_path / "run", *unused, "--report", tmp_path / "report.html")
+    said = " ".join(printed.split())
     assert "observers.sliding is not used, since the observer is ekf." in said
     ending = said.partition("Diagnosis, ")[2]
     found = re.search(r"(T_tank has read high since about 09:00, by (\S+) K.) Check and recalibrate T_tank.$", ending)

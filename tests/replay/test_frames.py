@@ -7,7 +7,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from softsensor import InputError, SoftSensor
-from tests.support.environment import softsensor
+from tests.support.environment import invoke
 from tests.support.tank_runs import simulate, write_tank
 
 SETTINGS = {"simulation.duration": "1 h", "timezone": "Europe/Berlin"}
@@ -21,8 +21,7 @@ def folder(tmp_path_factory):
     log = pl.read_csv(folder / "log.csv", infer_schema=False)
     log[20, "flow"], log[30, "T_out"] = None, "Bad"
     log.write_csv(folder / "log.csv")
-    done = softsensor("replay", "tank.toml", "log.csv", "lab.csv", "--out", "out.parquet", cwd=folder)
-    assert done.returncode == 0, done.stderr
+    invoke("replay", folder / "tank.toml", folder / "log.csv", folder / "lab.csv", "--out", folder / "out.parquet")
     return folder
 
 

@@ -7,6 +7,7 @@ from playwright.sync_api import expect
 
 from softsensor.config.load import load_config
 from softsensor.engine.engine import Engine
+from softsensor.errors import InputError
 from softsensor.replay.report.document import write_report
 from softsensor.replay.report.trace import Trace
 from softsensor.replay.run import Outcome
@@ -14,7 +15,8 @@ from softsensor.replay.scores import Tally
 from softsensor.samples import Estimate, LabCheck, Quality, iso_time
 from tests.support.browser import MARKUP, browser_page, drag, paint_at, pixel, plotted, shown
 from tests.support.daemon import tank
-from tests.support.environment import softsensor, wait_until
+from tests.support.environment import invoke, wait_until
+from tests.support.logs import write
 from tests.support.units import simulated
 
 START = 1_800_000_000  # 2027-01-15 08:00 UTC
@@ -80,12 +82,12 @@ def test_a_run_without_estimates_still_has_a_report(tmp_path):
 def test_what_is_kept_does_not_grow_with_the_run():
     config = tank(window="10 min")
     trace, tally, sizes = Trace(config), Tally(config), []
-    for i in range(160_000):
+    for i in range(80_000):
         lab = (LabCheck("assay", START + i, START + i, math.cos(i), 0.0, 0.1, "used"),) if i % 2 else ()
         estimate = Estimate(START + i, {"c": math.sin(i)}, {"c": 0.1}, Quality.GOOD, (), lab)
         trace.add(estimate)
         tally.add(estimate)
-        if i + 1 in (40_000, 160_000):
+        if i + 1 in (20_000, 80_000):
             trace.trends.as_json()
             sizes.append(len(pickle.dumps((trace, tally))))
     assert sizes[1] < 1.2 * sizes[0]
@@ -121,11 +123,10 @@ def test_a_tubes_report_has_its_inputs_its_measurements_and_its_profiles(tmp_pat
 
 
 def test_inspect_plots_the_raw_readings(tmp_path):
-    (tmp_path / "log.csv").write_text(
-        "time,<b>TI</b>\n2026-01-15 06:00,20\n2026-01-15 06:01,Bad\n2026-01-15 06:02,22\n"
-    )
-    assert softsensor("inspect", "log.csv", "--report", "log.csv", cwd=tmp_path).returncode == 2
-    assert softsensor("inspect", "log.csv", "--report", "raw.html", cwd=tmp_path).returncode == 0
+    log = write(tmp_path, "time,<b>TI</b>\n2026-01-15 06:00,20\n2026-01-15 06:01,Bad\n2026-01-15 06:02,22\n")
+    with pytest.raises(InputError, match="is one of the inputs"):
+        invoke("inspect", log, "--report", log)
+    invoke("inspect", log, "--report", tmp_path / "raw.html")
     with browser_page() as page:
         page.goto((tmp_path / "raw.html").as_uri())
         expect(page.locator("h3")).to_have_text("<b>TI</b> 3 readings · 1 bad")

@@ -16,7 +16,7 @@ from softsensor.replay.run_table import with_table
 from softsensor.replay.runs import Run, find_runs
 from softsensor.replay.workers import Workers
 from softsensor.samples import iso_time
-from tests.support.environment import softsensor
+from tests.support.environment import invoke
 from tests.support.units import T0, unit
 
 DECAY = {
@@ -110,8 +110,7 @@ def test_the_command_replays_several_runs_with_several_observers_into_one_report
     Path("decay.toml").write_text(tomlkit.dumps(DECAY))
     numbered(runs, "run,charge,k\nmonday,2.5,1\ntuesday,0.5,1\n")
     options = ["--separate", "--runs=runs.csv", "--observer=ekf,rate-filter", "--out=out", "--report=r.html"]
-    done = softsensor("replay", "decay.toml", "monday.csv", "tuesday.csv", *options, cwd=Path.cwd())
-    assert done.returncode == 0, done.stderr
+    invoke("replay", "decay.toml", "monday.csv", "tuesday.csv", *options)
     for name, charge in CHARGES.items():
         assert pl.read_csv(f"out/{name}-ekf.csv")["A"][-1] == pytest.approx(charge / np.e, rel=1e-3)
     assert Path("r.html").read_text("utf-8").count('data-trend="A"') == 4

@@ -11,6 +11,7 @@ import urllib.request
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "softsensor"]
@@ -36,6 +37,15 @@ def shared(*parts):
 def softsensor(*arguments, cwd=None, env=None):
     command = [*COMMAND, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False, cwd=cwd, env=env)
+
+
+def invoke(*arguments):
+    """The output of a command in this process, which saves its start. An InputError is raised, not printed."""
+    from softsensor.cli.app import app
+
+    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout
 
 
 def keep_bytecode():
