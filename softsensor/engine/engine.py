@@ -418,15 +418,23 @@ class Engine:
 
     def checkpoint(self) -> bytes:
         """All that this engine remembers. One restored from it goes on exactly as this one would."""
+        return checkpoint.encode(self.memory(), self.config)
+
+    def memory(self) -> dict[str, Any]:
+        """What a checkpoint holds, by part. Some of it is the engine's own, and changes as that goes on."""
         memory: dict[str, Any] = {name: part.save() for name, part in self._parts().items()}
         memory["engine"] = [self._clock, self._deadline, self._early]
         memory["back_at"], memory["last_start"] = self._supervisor.back_at, self._supervisor.last_start
-        return checkpoint.encode(memory, self.config)
+        return memory
 
     @classmethod
     def restore(cls, config: Config, data: bytes) -> "Engine":
         """Raises UnusableCheckpoint."""
-        memory, engine = checkpoint.decode(data, config), cls(config)
+        return cls.remembering(config, checkpoint.decode(data, config))
+
+    @classmethod
+    def remembering(cls, config: Config, memory: dict[str, Any]) -> "Engine":
+        engine = cls(config)
         for name, part in engine._parts().items():
             part.load(memory[name])
         engine._clock, engine._deadline, engine._early = memory["engine"]

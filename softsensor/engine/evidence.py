@@ -74,6 +74,10 @@ class Residuals(NamedTuple):
         return max((self.bias / _BIAS_LIMIT) ** 2, self.misfit / _MISFIT_LIMIT)
 
     @property
+    def disagrees(self) -> bool:
+        return self.overruled or self.alarmed or self.strain > 1
+
+    @property
     def accepts_last(self) -> bool:
         return not self.outlier or self.overruled
 
@@ -104,7 +108,7 @@ class Residuals(NamedTuple):
     def concern(self, name: str) -> str:
         if self.impossible:
             return f"{name} results are impossible by the balances, and are not used"
-        if self.overruled or self.alarmed or self.strain > 1:
+        if self.disagrees:
             return f"{name} results disagree with the model"
         far = self.outlier or self.unlikely
         return f"the last {name} result is far from the estimate, and the next will decide" if far else ""

@@ -87,7 +87,8 @@ class Publisher:
         if not math.isfinite(sum(values) + sum(spread.values())):
             published = {name: value if math.isfinite(value) else math.nan for name, value in published.items()}
             spread = {name: value for name, value in spread.items() if math.isfinite(value + published[name])}
-            if undefined := [f"{name} cannot be computed here" for name in published if math.isnan(published[name])]:
+            undefined = [f"{name} cannot be computed here" for name in published if math.isnan(published[name])]
+            if undefined and quality != Quality.BAD:  # or the cause has been given already
                 quality, reasons = Quality.BAD, (*reasons, *undefined)
         if forecaster := self.forecaster:
             published |= forecaster.none

@@ -29,6 +29,7 @@ FAULTS = {
     "bad_quality": "is marked bad by its source",
     "out_of_range": "is out of range",
     "frozen": "is frozen",
+    "new_unit": "has sent nothing since its unit was edited",
 }
 
 
@@ -141,7 +142,7 @@ class Screen:
 
     def restate(self, value: float, quality: int, now: float) -> bool:
         """A reading with the time of the latest. Returns whether it gives that one a new status."""
-        bad, was_bad = quality >= _BAD or value != value, self.fault == "bad_quality"
+        bad, was_bad = quality >= _BAD or value != value, self.fault in ("bad_quality", "new_unit")
         believed = self.used_at >= self.seen_at
         if bad and not was_bad:
             self.held_back = [reading for reading in self.held_back if reading[1] < self.seen_at]

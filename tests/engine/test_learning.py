@@ -260,6 +260,7 @@ def test_several_labs_in_their_own_units_teach_several_quantities():
     run = plant.run(*more, unit=unit)
     values, sd = run.estimates[-1][1:3]
     assert run.rmse(-100) < 0.35
+    assert not any("cannot be computed" in reason for reason in run.reasons(0))  # y is learned before z
     assert values["z"] == pytest.approx(3 * plant.readings[-1, 2], abs=0.1)
     assert (values["sum"], sd["sum"]) == pytest.approx((values["y"] + 2 * values["z"], np.hypot(sd["y"], 2 * sd["z"])))
     night = [check for one in run.estimates[-100:] for check in one.lab if check.signal == "night"]

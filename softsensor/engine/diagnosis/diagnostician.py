@@ -36,6 +36,15 @@ class Outcome(NamedTuple):
     open_to_doubt: bool = False
 
 
+class Saved(NamedTuple):
+    finding: Finding | None
+    since: dict[str, Since]
+    found_at: int
+    schedule: Schedule
+    granted: float
+    record: Any  # of an examination that is under way
+
+
 class Diagnostician:
     """What it finds, and on which tick, depends only on the data. Calling `work` merely does it sooner."""
 
@@ -171,9 +180,9 @@ class Diagnostician:
             yield cost
         return Outcome(finding, new, first, tracks, doubtful)
 
-    def save(self) -> list[Any]:
+    def save(self) -> Saved:
         record = self._record and self._record.save()
-        return [self.finding, self.since, self._found_at, self._schedule, self._granted, record]
+        return Saved(self.finding, self.since, self._found_at, self._schedule, self._granted, record)
 
     def load(self, saved: list[Any]) -> None:
         """An examination that was under way begins again, and catches up here."""

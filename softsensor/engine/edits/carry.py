@@ -7,17 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from softsensor.config.schema import Config
-from softsensor.engine import checkpoint
 from softsensor.engine.compiled import compiled, fingerprint
 from softsensor.engine.diagnosis.allowance import Allowance, Event
-from softsensor.engine.diagnosis.faults import FOREVER, load_faults
+from softsensor.engine.diagnosis.faults import FOREVER
 from softsensor.engine.edits.findings import carried_diagnosis, without_a_finding
-from softsensor.engine.edits.readings import Memory, Readings
-from softsensor.engine.edits.scored import carried_scores
+from softsensor.engine.edits.readings import Memory, Readings, learns
+from softsensor.engine.edits.scored import Books
 from softsensor.engine.edits.tracks import Handover
 from softsensor.engine.engine import Engine
 from softsensor.engine.frames import tick_at_or_after
-from softsensor.engine.supervisor import Start
 from softsensor.engine.timeline import Timeline
 from softsensor.engine.tracker import Track, Tracker
 from softsensor.errors import ConfigError
@@ -37,29 +35,27 @@ def carry(timeline: Timeline, config: Config) -> Carried:
     if fingerprint(before) == fingerprint(config):
         return Carried(Timeline(Engine.restore(config, engine.checkpoint()), timeline.clock, timeline.shift), True)
     # A result that waits for its tick is applied now, and again by the new engine, which then reports it.
-    book = _memory(engine)["lab"]
+    book = engine.memory()["lab"]
     engine.apply_late()
-    move = _Move(_memory(engine) | {"lab": book}, before, config)
+    move = _Move(engine.memory() | {"lab": book}, before, config)
     # The engine's time is the clock's plus whole periods.
     shift = math.ceil(round(timeline.shift / config.period, 6)) * config.period
-    carried = Engine.restore(config, checkpoint.encode(move.memory(), config))
-    list(carried.feed(move.scored.released))
+    carried = Engine.remembering(config, move.memory())
+    list(carried.feed(move.books.released))
     return Carried(Timeline(carried, timeline.clock, shift), move.whole)
-
-
-def _memory(engine: Engine) -> Memory:
-    return checkpoint.decode(engine.checkpoint(), engine.config)
 
 
 class _Move:
     def __init__(self, old: Memory, before: Config, after: Config) -> None:
         self._old, self._before, self._after = old, before, after
-        self._blank = _memory(Engine(after))
-        self._readings = Readings(before, after, self._blank)
-        self.scored = carried_scores(old, before, after, self._readings)
-        self._open = tick_at_or_after((old["frames"]["ticks"][1] - 1) * before.period, after.period) + 1
+        self._blank = Engine(after).memory()
+        _, was_open, _ = old["frames"]["ticks"]
+        self._last = was_open - 1
+        self._open = tick_at_or_after(self._last * before.period, after.period) + 1
+        self._readings = Readings(before, after, self._blank, self._open * after.period)
+        self.books = Books(old, before, after, self._readings, self._open)
         self._handovers: dict[tuple[Tracker, Tracker], Handover] = {}
-        self._learn = [bool(compiled(config).observer.looks_back) for config in (before, after)]
+        self._learn = learns(before), learns(after)
         self.whole = before.period == after.period
 
     def memory(self) -> Memory:
@@ -71,24 +67,17 @@ class _Move:
             f"signals.{new}": readings.signal(new, old[f"signals.{name}"]) for new, name in readings.known.items()
         }
         clock, _, early = old["engine"]
-        renamed = {name: new for new, name in readings.known.items()}
-        early = [[renamed[name], *rest] for name, *rest in early if name in renamed]
-        supervisor = readings.supervisor(old["supervisor"])
-        if readings.has_new_signals:  # they have not been silent for all that time
-            supervisor[0] = self._open * after.period
-        if self._learn == [True, False]:
-            supervisor[1] = Start.IN_MID_RUN
         _, missed_until, origin, seen_at_origin = old["intake"]
         if readings.keeps_tape:
             memory["tape"] = readings.tape(old["tape"])
         return memory | {
-            "engine": [clock, self._open * after.period + after.grace_time, early],
+            "engine": [clock, self._open * after.period + after.grace_time, readings.samples(early)],
             "back_at": old["back_at"],
             "last_start": old["last_start"],
             "frames": frames,
-            "lab": [*readings.results(old["lab"]), *self.scored.withdrawn],
-            "references": self.scored.references,
-            "supervisor": supervisor,
+            "lab": self.books.used,
+            "references": self.books.references(),
+            "supervisor": readings.supervisor(old["supervisor"]),
             "intake": [None, readings.by_signal(missed_until), origin, readings.by_signal(seen_at_origin)],
         }
 
@@ -105,11 +94,11 @@ class _Move:
             after_kept = (tick + 1 for tick, _ in self._old["history"]["kept"] if tick + 1 >= earliest)
             first = earliest if first == earliest or all(self._learn) else min(after_kept, default=self._open)
             rows = rows[first - earliest :]
-        held = readings.latest(saved["held"])
+        changed = [tick for tick in (revised, *self.books.retired) if tick is not None]
         return {
-            "ticks": [first, self._open, max(revised, first) if revised is not None and len(rows) else None],
-            "held": held,
-            "row": readings.latest(saved["row"]) if self._before.period == self._after.period else held,
+            "ticks": [first, self._open, max(min(changed), first) if changed and len(rows) else None],
+            "held": readings.frame(saved["held"]),
+            "row": readings.frame(saved["row" if self._before.period == self._after.period else "held"]),
             "rows": readings.frames(rows),
             "revisions": readings.revisions(saved["revisions"]) if readings.keeps_tape else [],
         }
@@ -122,30 +111,30 @@ class _Move:
         if not learned:
             self.whole = False
             return {}
-        events = [(tick, readings.event(Event(*event))) for tick, event in saved["events"]]
-        return {"history": self._blank["history"] | {"learned": learned, "events": events}}
+        return {"history": self._blank["history"] | {"learned": learned, "events": self._events()}}
+
+    def _events(self) -> list[tuple[int, Event]]:
+        return [(tick, self._readings.event(event)) for tick, event in self._old["history"]["events"]]
 
     def _tracks(self, frames: Memory) -> Memory:
         saved, before, after, readings = self._old["history"], self._before, self._after, self._readings
-        faults, reopened = load_faults(saved["allowance"][0]), saved["allowance"][1]
+        (faults, reopened), kept, last = saved["allowance"], dict(saved["kept"]), self._last
         old = Allowance(before, compiled(before), faults, reopened)
         blank = self._blank["diagnosis"]
         new, diagnosis = Allowance(after, compiled(after)), without_a_finding(self._old, before, after, blank)
-        last = self._old["frames"]["ticks"][1] - 1
-        kept = {tick: track and Track.load(track) for tick, track in saved["kept"]}
         if found := carried_diagnosis(self._old, before, after, blank):
             with suppress(ConfigError, Unsuitable):  # the edited model may have no room for the fault
                 allowed = new.of(faults, reopened)
                 for tick in kept:
                     allowed.tracker(tick)
                 new, diagnosis = allowed, found
-        frame = np.array(frames["held"], float)
-        frame[: len(compiled(after).model.inputs)] = np.nan_to_num(frame[: len(compiled(after).model.inputs)], nan=1.0)
+        frame, inputs = np.array(frames["held"], float), len(compiled(after).model.inputs)
+        frame[:inputs] = np.nan_to_num(frame[:inputs], nan=1.0)
 
         def handed(tick: int, track: Track | None) -> Track | None:
             return track and self._handover(old.tracker(tick), new.tracker(tick)).as_far_as_known(track, frame)
 
-        settling = saved["settling"]
+        settling = saved["settling"] or bool(self.books.retired)
         if present := kept.get(last):
             settling |= present.twin is None and (handed(last, present) or present).twin is not None
             self.whole &= self._handover(old.tracker(last), new.tracker(last)).whole(present, frame) is not None
@@ -153,26 +142,31 @@ class _Move:
         history: dict[str, Any] = {"allowance": [new.faults, new.reopened], "settling": settling}
         if readings.keeps_frames:
             tick, track, revised = saved["anchor"]
-            history["anchor"] = [tick, handed(tick, track and Track.load(track)), revised]
+            history["anchor"] = [tick, handed(tick, track), revised]
             history["kept"] = [(tick, handed(tick, track)) for tick, track in kept.items()]
-            history["events"] = [(tick, readings.event(Event(*event))) for tick, event in saved["events"]]
+            history["events"] = self._events()
         else:
-            track = self._up_to_the_grid(handed(last, present), new.tracker(last), frame, last)
+            track = self._up_to_the_grid(handed(last, present), new.tracker(last), frame)
             history |= {"anchor": [self._open - 1, track, FOREVER], "kept": [(self._open - 1, track)]}
         return {"history": self._blank["history"] | history, "diagnosis": diagnosis}
 
-    def _up_to_the_grid(self, track: Track | None, tracker: Tracker, frame: Array, last: int) -> Track | None:
+    def _up_to_the_grid(self, track: Track | None, tracker: Tracker, frame: Array) -> Track | None:
         """From the old period's last tick to the new one's."""
-        seconds = (self._open - 1) * self._after.period - last * self._before.period
-        paused = any(tick == last and Event(*event).paused for tick, event in self._old["history"]["events"])
+        seconds = (self._open - 1) * self._after.period - self._last * self._before.period
+        paused = any(tick == self._last and event.paused for tick, event in self._old["history"]["events"])
         with suppress(Diverged):
             return tracker.step(track, frame, seconds) if track and seconds > 0 and not paused else track
         return track
 
     def _handover(self, old: Tracker, new: Tracker) -> Handover:
         if (old, new) not in self._handovers:
-            self._handovers[old, new] = Handover(old, new, self._readings.known, self._corrected_charges())
+            self._handovers[old, new] = Handover(old, new, self._evidence(), self._corrected_charges())
         return self._handovers[old, new]
+
+    def _evidence(self) -> dict[str, str]:
+        """The signals whose evidence stands, with their earlier names. One that is only scored from now has no say."""
+        before, after, known = self._before.signals, self._after.signals, self._readings.known
+        return {new: old for new, old in known.items() if before[old].score_only or not after[new].score_only}
 
     def _corrected_charges(self) -> frozenset[str]:
         """Where batches follow one another, a new charge is the next one's. Else it can only be this one's."""

@@ -26,7 +26,7 @@ def carried_learning(saved: list[Any], before: Config, after: Config, known: Map
         return saved
     by_name, carried = dict(zip(old.setting.quantities, learners, strict=True)), []
     for name in new.setting.quantities:
-        cases = [_case(Case(*one), name, old, new, known) for one in by_name[name][0]] if name in by_name else []
+        cases = [_case(one, name, old, new, known) for one in by_name[name][0]] if name in by_name else []
         carried.append(learner := Learner(name))
         learner.begin_with(*tuned_on(cases))
     return [None, None, *course, [learner.save() for learner in carried]]

@@ -1,47 +1,54 @@
 """What an engine remembers of its signals, as an edited config's engine would: screens, frames, tape and lab book."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from softsensor.config.schema import Config
+from softsensor.config.signals import Signal
 from softsensor.engine import checkpoint
 from softsensor.engine.compiled import compiled
 from softsensor.engine.diagnosis.allowance import Event
+from softsensor.engine.diagnosis.faults import columns_of
 from softsensor.engine.edits.kinship import Scale, forebears, inputs_without_a_past, scale
 from softsensor.engine.frames import tick_at_or_after
 from softsensor.engine.lab import Result
+from softsensor.engine.supervisor import Start
 from softsensor.engine.tape import Block, with_columns
 from softsensor.models.model import Model
 from softsensor.numerics.kernel import Array
 
 Memory = dict[str, Any]
 
+_IN_NO_UNIT = ("used_at", "seen_at", "fresh_until", "stale_after", "interval", "fault", "uncertain", "verdicts")
+"""Of a screen's memory."""
+
 
 class Readings:
-    """`blank` is the memory of an engine of `after` that has seen nothing."""
+    """`blank` is the memory of an engine of `after` that has seen nothing. `now` is the time of the edit."""
 
-    def __init__(self, before: Config, after: Config, blank: Memory) -> None:
-        self._before, self._after, self._blank = before, after, blank
+    def __init__(self, before: Config, after: Config, blank: Memory, now: float) -> None:
+        self._before, self._after, self._blank, self._now = before, after, blank, now
         self._old, self._new = old, new = compiled(before).model, compiled(after).model
         self.known = known = forebears(before, after)
-        places = {name: column for column, name in enumerate(_columns(old))}
-        self._from = {i: places[known[name]] for i, name in enumerate(_columns(new)) if name in known}
+        """For each signal that is not new, its name before."""
+        places = columns_of(old)
+        self._from = {i: places[known[name]] for name, i in columns_of(new).items() if name in known}
         self._to = {source: i for i, source in self._from.items()}
         units = _units(before, old), _units(after, new)
         self._scales = {i: scale(units[0][source], units[1][i]) for i, source in self._from.items()}
-        self.has_new_signals = any(name not in known and not one.lab for name, one in after.signals.items())
-        learn = {bool(compiled(config).observer.looks_back) for config in (before, after)}
-        alike = before.period == after.period and len(learn) == 1
+        self._as_read = {name: scale(before.signals[known[name]].unit, after.signals[name].unit) for name in known}
+        self._has_new_signals = any(name not in known and not one.lab for name, one in after.signals.items())
+        alike = before.period == after.period and learns(before) == learns(after)
         self.keeps_frames = alike and not inputs_without_a_past(after, new, known)
         """Whether ticks from before the edit can be stepped again."""
         self.keeps_tape = (
             self.keeps_frames
-            and not self.has_new_signals
+            and not self._has_new_signals
             and (before.window, before.modes) == (after.window, after.modes)
-            and all(one == Scale() for one in self._scales.values())
+            and all(one == Scale() for one in (*self._scales.values(), *self._as_read.values()))
         )
         """Whether their readings can be screened again."""
 
@@ -52,26 +59,37 @@ class Readings:
             carried[:, column] = self._scales[column](rows[:, source])
         return carried
 
-    def latest(self, values: Sequence[float]) -> list[float]:
-        """Whether a unit was mislabelled or its source has changed, these are taken as they came."""
-        blank = self._blank["frames"]["held"]
-        return [values[self._from[i]] if i in self._from else value for i, value in enumerate(blank)]
+    def frame(self, values: Sequence[float]) -> list[float]:
+        return self.frames(np.array([values], float))[0].tolist()
 
     def signal(self, name: str, saved: Any) -> Any:
         """A screen's memory, or a lab signal's."""
-        signals, blank = (
-            (self._before.signals[self.known[name]], self._after.signals[name]),
-            self._blank[f"signals.{name}"],
-        )
-        paces = {(one.stale_after, one.every, one.delay) for one in signals}
-        if signals[1].lab or (len(paces) == 1 and self._before.period == self._after.period):
-            return saved
-        fresh_until = saved["seen_at"] + blank["stale_after"] if saved["fresh_until"] > -math.inf else -math.inf
-        return saved | {"interval": blank["interval"], "stale_after": blank["stale_after"], "fresh_until": fresh_until}
+        was, signal = self._before.signals[self.known[name]], self._after.signals[name]
+        blank, convert = self._blank[f"signals.{name}"], self._as_read[name]
+        if signal.lab:
+            value, sampled_at = saved
+            return [convert(value), sampled_at]
+        if convert != Scale():
+            saved = blank | {key: saved[key] for key in _IN_NO_UNIT} | {"_failed_at": saved["_failed_at"]}
+        if _pace(was, self._before) != _pace(signal, self._after):
+            fresh_until = saved["seen_at"] + blank["stale_after"] if saved["fresh_until"] > -math.inf else -math.inf
+            saved = saved | {key: blank[key] for key in ("interval", "stale_after")} | {"fresh_until": fresh_until}
+        # Only its next reading tells whether an input's source has changed, or its unit was mislabelled.
+        if convert != Scale() and not (signal.measures or saved["fault"]) and saved["used_at"] > -math.inf:
+            saved |= {"fault": "new_unit", "fresh_until": -math.inf, "_failed_at": self._now}
+        return saved
+
+    def samples(self, samples: Iterable[Sequence[Any]]) -> list[Any]:
+        names = {old: name for name, old in self.known.items()}
+        return [(names[old], self._as_read[names[old]](value), *rest) for old, value, *rest in samples if old in names]
 
     def supervisor(self, saved: list[Any]) -> list[Any]:
         started_at, must_start, doubt, unforeseen, reset, batch, *lost = saved
         modes = self._before.modes, self._after.modes
+        if self._has_new_signals:  # they have not been silent for all that time
+            started_at = self._now
+        if learns(self._before) and not learns(self._after):  # it has no state to go on from
+            must_start = Start.IN_MID_RUN
         # Under another rule, the next value must not pass for a change.
         reset = reset if modes[0].reset == modes[1].reset else math.nan
         batch = batch if modes[0].batch == self.known.get(modes[1].batch or "") else math.nan
@@ -87,6 +105,7 @@ class Readings:
             batch = batch if np.isfinite(batch).all() else []
             event = event._replace(start=carried[len(new.inputs) :].tolist(), batch=batch or None)
         lost = [[self._to[int(column)], value] for column, value in event.lost or () if column in self._to]
+        lost = [[column, self._scales[int(column)](value)] for column, value in lost]
         spared = [self._to[column] for column in event.spared or () if column in self._to]
         return event._replace(lost=lost or None, spared=spared or None)
 
@@ -120,11 +139,15 @@ class Readings:
         frames, supervisor, screens = checkpoint.unpack(mark)
         by_name = self.by_signal(dict(zip(_screened(self._old), screens, strict=True)))
         screens = [self.signal(name, by_name[name]) for name in _screened(self._new)]
-        return checkpoint.pack([[*map(self.latest, frames)], self.supervisor(supervisor), screens])
+        return checkpoint.pack([[*map(self.frame, frames)], self.supervisor(supervisor), screens])
 
 
-def _columns(model: Model) -> list[str]:
-    return [*model.inputs, *(one.name for one in model.measurements)]
+def learns(config: Config) -> bool:
+    return bool(compiled(config).observer.looks_back)
+
+
+def _pace(signal: Signal, config: Config) -> tuple[float | None, ...]:
+    return signal.stale_after, signal.every, signal.delay, config.period
 
 
 def _screened(model: Model) -> list[str]:

@@ -91,7 +91,7 @@ class Review:
         ):
             if track.residuals is not residuals:
                 residuals = track.residuals
-                in_the_lab = max((math.inf if one.overruled else one.strain for one in residuals), default=0.0)
+                in_the_lab = max((math.inf if one.disagrees else one.strain for one in residuals), default=0.0)
                 outlier = any(one.outlier for one in residuals)
             _, quality, _, _, diagnosis, has_inputs = block.said.get(tick) or (0, Quality.BAD, (), (), None, False)
             self._diagnosis = diagnosis or self._diagnosis

@@ -179,6 +179,38 @@ def test_results_that_were_only_scored_count_once_their_signal_is_used():
     assert [(one.value, one.verdict) for one in after.lab] == [(2.1, "used")]
 
 
+def test_results_that_were_used_leave_the_state_once_their_signal_is_only_scored():
+    results = [at(2700, "assay", 2.03, late=25), at(2940, "assay", 3.0, late=25)]
+    first, second = sorted([*steady(101), *results], key=lambda one: one.received_at), steady(110)[202:]
+    timeline, earlier = running(unit(), first)
+    assert earlier[-1].quality == Quality.UNCERTAIN
+    timeline, _ = carry(timeline, unit(signals__assay__score_only=True))
+    later = list(timeline.feed(second))
+    never = running(unit(), steady(110))[1][-len(later) :]
+    assert [one.values["c"] for one in later] == pytest.approx([one.values["c"] for one in never], rel=1e-9)
+    assert {one.quality for one in later} == {Quality.GOOD}
+    assert [(one.value, one.verdict) for one in timeline.engine.enquiry.results()] == [(2.03, "scored"), (3, "scored")]
+
+
+@pytest.mark.parametrize("next_reading", [at(1000, "flow", 2000.0), at(0, "flow", 2000.0, late=1000)])
+def test_an_input_whose_unit_is_edited_holds_as_it_was_understood_and_in_doubt_until_it_is_read(next_reading):
+    def in_units_of(volume, per_litre):
+        return unit(
+            reactor__states__c__derivative=f"(flow / {per_litre} - c) / 300",
+            signals={"flow": {"unit": f"{volume}/s", "stale_after": "never"}},
+        )
+
+    timeline, _ = running(in_units_of("L", 1), [at(0, "flow", 2.0)])
+    list(timeline.advance(T0 + 900))
+    timeline, _ = carry(timeline, in_units_of("mL", 1000))
+    waiting = list(timeline.advance(T0 + 990))
+    assert {one.reasons[0] for one in waiting} == {"flow has sent nothing since its unit was edited"}
+    later = [*timeline.feed([next_reading]), *timeline.advance(T0 + 4000)]
+    expected = [2 - math.exp((T0 - one.time) / 300) for one in (*waiting, *later)]
+    assert [one.values["c"] for one in (*waiting, *later)] == pytest.approx(expected, rel=1e-4)
+    assert later[-1].quality == Quality.GOOD
+
+
 def test_a_doubt_about_the_lab_outlasts_a_change_of_its_unit():
     units = {"reactor__states__c__unit": "g/L", "signals__probe__unit": "g/L", "signals__feed__unit": "g/L"}
     before = unit(**units, signals__assay__unit="g/L")
