@@ -20,8 +20,8 @@ from softsensor.samples import Quality
 from softsensor.service import daemon as service
 from softsensor.service.serve import serving
 from tests.support.broker import Subscriber
-from tests.support.daemon import TANK, Daemon, Running, as_message, tank
-from tests.support.environment import eventually, free_port, shared, wait_until
+from tests.support.daemon import TANK, Daemon, Running, as_message, set_options, tank
+from tests.support.environment import eventually, free_port, shared, softsensor, wait_until
 
 ANY_PORT = {"http.listen": "127.0.0.1:0"}
 
@@ -45,7 +45,8 @@ async def test_yeast_f4_played_into_the_daemon_gives_a_subscriber_what_replay_gi
     config = load_config("yeast", keys | ANY_PORT)
     with Subscriber(broker, "softsensor/yeast/estimate") as subscriber:
         async with serving(service.Daemon([config])):
-            await play(config, logs, math.inf)
+            played = await asyncio.to_thread(softsensor, "play", "yeast", *logs, "--speed", "inf", *set_options(keys))
+            assert played.returncode == 0, played.stderr
             await eventually(lambda: len(subscriber.messages) >= len(expected) - 1, "the estimates")
     assert len(expected) > 2000
     heard = subscriber.json()

@@ -23,11 +23,14 @@ class Availability:
             if rule := route.source.availability:
                 self.topics.setdefault(rule.topic, {}).setdefault(rule, set()).add(route.key)
         self._gone: set[Key] = set()
+        self._unheard = {key: rule for rules in self.topics.values() for rule, keys in rules.items() for key in keys}
 
     def hear(self, message: Incoming) -> set[Key]:
         """The signals whose source is gone by this message. Whatever does not say that it lives counts as that."""
         gone: set[Key] = set()
         for rule, keys in self.topics[message.topic].items():
+            for key in keys:
+                self._unheard.pop(key, None)
             if _says_online(rule, message.payload):
                 self._gone -= keys
                 self._health.notice(rule, "")
@@ -36,6 +39,12 @@ class Availability:
                 self._health.notice(rule, f"a source is gone: {rule.topic} does not say {spelling(rule.online)!r}.")
         self._gone |= gone
         return gone
+
+    def check_heard(self, signal: Key) -> None:
+        """Call it when the source has just sent a reading. A misspelt topic must not pass for a source that lives."""
+        if self._health.status.connected and (rule := self._unheard.pop(signal, None)):
+            advice = "Check mqtt.availability, and have the source retain its messages there."
+            self._health.notice(rule, f"nothing has come on {rule.topic}, so a death may go unnoticed. {advice}")
 
     def of_retained(self, reading: Reading) -> Reading:
         """A retained message outlives its source."""

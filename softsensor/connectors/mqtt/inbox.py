@@ -96,6 +96,7 @@ class Inbox:
         for reading in fresh:
             if self._duplicates.latest[reading[:2]] is reading:
                 self.held.hear(reading, message)
+                self.availability.check_heard(reading[:2])
             if reading.sampled_at is not None and not message.retain and reading[:2] in self._online:
                 self._health.status.clock_skew = reading.sampled_at - time.time()
         return fresh

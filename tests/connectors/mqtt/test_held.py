@@ -93,6 +93,12 @@ async def test_a_retained_value_is_not_believed_of_a_source_that_died_before_our
         assert await statuses(broker, daemon) == [(7, quality)]
 
 
+async def test_an_availability_topic_that_says_nothing_is_reported(broker, plant):
+    async with Daemon(tank(broker.url, {"signals.flow.mqtt.availability": "gw/stauts"})).running() as daemon:
+        plant.publish(FLOW, "1")
+        await eventually(lambda: "nothing has come on gw/stauts" in daemon.status.problem, "the advice")
+
+
 @pytest.mark.parametrize("payload", ["1,5", '{"value": 2', "[" * 40 + "]" * 40, " " * 2**20 + "2"], ids=len)
 async def test_a_message_that_cannot_be_read_may_have_been_a_change(broker, plant, payload):
     async with Daemon(tank(broker.url, {**ON_CHANGE, "signals.flow.mqtt": "gw/#"})).running() as daemon:
