@@ -5,6 +5,7 @@ back to x through the observability Jacobian ∂z/∂x by damped least squares, 
 singularity. For that, states are scaled by their sd, and the k-th derivative by θ⁻ᵏ and the sd of its output.
 """
 
+import math
 from abc import abstractmethod
 from functools import lru_cache
 
@@ -20,7 +21,7 @@ from softsensor.observers.base import Unsuitable, require_kinetics
 from softsensor.observers.gain.injection import Injection, Weakness, online_sensors, scaled_slope
 
 LONGEST_CHAIN = 5
-DAMPING = 0.1
+_DAMPING = 0.1
 _MOST_STATES = 16
 _PERIODS_TO_SETTLE, _TIMES_THE_PLANT = 25, 2
 
@@ -110,7 +111,7 @@ class ChainObserver(Injection):
 
     estimates_disturbances = True
 
-    def __init__(self, model: Model, limits: tuple[float, float], damping: float = DAMPING) -> None:
+    def __init__(self, model: Model, limits: tuple[float, float]) -> None:
         require_kinetics(model)
         if model.n > _MOST_STATES:
             raise Unsuitable(f"{model.n} states are too many to tell from derivatives of readings. Use ekf.")
@@ -127,8 +128,9 @@ class ChainObserver(Injection):
                 "Add a sensor, make one disturbance a constant by removing its drift, or use ekf."
             )
         self._scaled, self._change = _scaled(model, chains), _change(model)
-        self._limits, self._damping, self._rank = limits, damping, rank(slopes)
+        self._limits, self._ridge, self._rank = limits, _DAMPING**2 * np.eye(model.n), rank(slopes)
         self._per_sd = np.divide(1, model.sd, out=np.zeros(model.n), where=model.sd > 0)
+        self._field_of = [field for field in model.fields for _ in range(field.size)]
         if not self._rank:
             raise Unsuitable("no online sensor reads an uncertain state. Add one, or give the states an sd.")
 
@@ -137,10 +139,10 @@ class ChainObserver(Injection):
         theta, _, J = self._linearised(x, u)
         values, directions = np.linalg.eigh(J.T @ J)
         shown, v = max(values[-self._rank], 0.0), directions[:, -self._rank]
-        own = np.nan_to_num(v @ (self._per_sd * self._change(x, u, self.model.sd * v)), posinf=0, neginf=0)
-        field = [field for field in self.model.fields if field.start <= np.abs(v).argmax()][-1]
+        own = float(v @ (self._per_sd * self._change(x, u, self.model.sd * v)))
+        fading = theta * shown / (shown + _DAMPING**2) - (own if math.isfinite(own) else 0.0)
         drift = v * self.model.drift * self._per_sd
-        return Weakness(field, theta * shown / (shown + self._damping**2) - own, float(drift @ drift))
+        return Weakness(self._field_of[np.abs(v).argmax()], fading, float(drift @ drift))
 
     @abstractmethod
     def _chain_correction(self, length: int, innovation: float, interval: float) -> Array:
@@ -150,7 +152,7 @@ class ChainObserver(Injection):
         theta, spreads, J = self._linearised(x, u)
         chains = zip(self.lengths.values(), innovation / spreads, theta * elapsed, strict=True)
         dz = np.concatenate([self._chain_correction(n, e, t) if t else np.zeros(n) for n, e, t in chains])
-        return self.model.sd * np.linalg.solve(J.T @ J + self._damping**2 * np.eye(self.n), J.T @ dz)
+        return self.model.sd * np.linalg.solve(J.T @ J + self._ridge, J.T @ dz)
 
     def _linearised(self, x: Array, u: Array) -> tuple[float, Array, Array]:
         """θ, each output's sd, and the scaled Jacobian. A slope without a value, as of √x at 0, counts as none."""

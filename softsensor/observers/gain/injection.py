@@ -74,7 +74,7 @@ class Injection(Observer):
             innovation = np.where(present, y - expected, 0.0)
             if not math.isfinite(innovation.sum()):
                 raise Diverged
-            tolerated = _TOLERATED_NOISE * self._noise(expected) + _TOLERATED_SPREAD * np.nan_to_num(spread)
+            tolerated = _TOLERATED_NOISE * self._noise(expected) + _TOLERATED_SPREAD * np.fmax(spread, 0.0)
             latest = np.minimum(np.abs(innovation) / (tolerated + 1e-100), _MISFIT_CAP)
             misfit = misfit + _MISFIT_MEMORY * present * (latest - misfit)
             if dt:

@@ -90,8 +90,8 @@ class Spectral(Injection):
         return np.zeros(self.n)
 
     def _operating_point(self, x: Array, u: Array) -> list[tuple[Profile, float, float]]:
-        flows = np.nan_to_num(self._flows(x, u)).reshape(-1, 2).tolist()
-        return [(profile, rounded(v), rounded(D)) for profile, (v, D) in zip(self.profiles, flows, strict=True)]
+        flows = [rounded(one) if math.isfinite(one) else 0.0 for one in self._flows(x, u).tolist()]
+        return [*zip(self.profiles, flows[::2], flows[1::2], strict=True)]
 
     def _find_modes(self, velocity: float, dispersion: float) -> TubeModes | None:
         usable = dispersion > 0 and velocity * self._grid.length <= HIGHEST_PECLET * dispersion

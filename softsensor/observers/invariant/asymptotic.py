@@ -6,10 +6,12 @@ until the measurements are met. Whatever r is, ζ is advanced correctly, so its 
 """
 
 import math
+from abc import abstractmethod
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from softsensor.config.schema import Config
 from softsensor.models.model import Model, per_structure
@@ -30,7 +32,22 @@ _MOVING_PROFILE = "the profile has changed faster than the sensors along the tub
 
 
 def build(model: Model, config: Config) -> Observer:
-    return Asymptotic(model)
+    return asymptotic(model)
+
+
+def asymptotic(model: Model) -> "Asymptotic":
+    if not model.reactions:
+        raise Unsuitable("the model has no reaction to eliminate. Use ekf, or declare `unknown_rates`.")
+    K, used = at_typical_point(model, rate_effects(model)), rate_measurements(model)
+    if len(used) == (needed := rank(K.T)):
+        return AtSensors(model, used)
+    if model.tube:
+        return BetweenSensors(model, SensorProfiles(model, model.tube, K, needed))
+    raise Unsuitable(
+        f"it needs one independent online measurement per reaction: {needed}, but there "
+        f"{'is' if len(used) == 1 else 'are'} {len(used)}. Measure the temperature or "
+        "another species online, give a rate law, or use rate-filter."
+    )
 
 
 class Parts(NamedTuple):
@@ -38,41 +55,20 @@ class Parts(NamedTuple):
     rates: Array  # the recent ones, which only carry the estimate while a measurement is missing
     readings: Array  # the last of each measurement in `used`
     waited: Array  # steps since each
-    noise_gain: float  # between sensors along a tube: what is left in it of the largest move that they forced
+    doubt: float  # how far the fit may have led a state astray, as a share of its size
 
 
 class Asymptotic(Observer):
+    """Subclasses say what the step's rates are fitted to."""
+
     uses_kinetics = False
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, used: list[int]) -> None:
         super().__init__(model)
-        if not model.reactions:
-            raise Unsuitable("the model has no reaction to eliminate. Use ekf, or declare `unknown_rates`.")
-        self._K = rate_effects(model)
-        K = at_typical_point(model, self._K)
-        self._moving, self._rates, needed = model.moving, K.shape[1], rank(K.T)
-        self.used = rate_measurements(model)
-        self._profiles: SensorProfiles | None = None
-        if len(self.used) == needed:
-            self._fitted = _fitted(model, tuple(self.used), ())
-        elif model.tube:
-            self._profiles = SensorProfiles(model, model.tube, K, needed)
-            self.used, self._fitted = self._profiles.used, _fitted(model, (), self._profiles.entries)
-        else:
-            raise Unsuitable(
-                f"it needs one independent online measurement per reaction: {needed}, but there "
-                f"{'is' if len(self.used) == 1 else 'are'} {len(self.used)}. Measure the temperature or "
-                "another species online, give a rate law, or use rate-filter."
-            )
-        self._transition = _transition(model)
-        self._newton_steps = 1 if self._profiles or model.once(_are_linear, tuple(self.used)) else _NEWTON_STEPS
-        used = (len(self.used),)
-        self.layout = Layout(Parts, x=(self.n,), rates=(self._rates,), readings=used, waited=used, noise_gain=())
-
-    @property
-    def interpolates(self) -> bool:
-        """Whether the cells between the sensors of a tube get interpolated readings."""
-        return self._profiles is not None
+        self.used, self._moving = used, model.moving
+        self._K, self._transition = rate_effects(model), _transition(model)
+        self._rates, per_sensor = self._K.shape[1], (len(used),)
+        self.layout = Layout(Parts, x=(self.n,), rates=(self._rates,), readings=per_sensor, waited=per_sensor, doubt=())
 
     @property
     def corrects_with(self) -> list[int]:
@@ -86,7 +82,7 @@ class Asymptotic(Observer):
         return self.layout.filled(x=x, readings=self.h(x, frame[: self.inputs])[self.used])
 
     def step(self, state: State, frame: Frame, dt: float) -> State:
-        x, rates, readings, waited, noise_gain = self.layout.split(state)
+        x, rates, readings, waited, doubt = self.layout.split(state)
         u, y = frame[: self.inputs], frame[self.inputs :][self.used]
         present = np.isfinite(y)
         readings, constants = np.where(present, y, readings), x[self._moving :]
@@ -94,50 +90,82 @@ class Asymptotic(Observer):
         moved, gamma = self._transition(x[: self._moving], np.concatenate([constants, rates, u]), dt)
         x = np.concatenate([moved, constants])
         K = self._K(x, u).reshape(self.n, -1)[: self._moving]
-        effect = gamma @ K if dt else K
-        if self._profiles:
-            x, change, _ = self._fit(x, u, effect, self._profiles(readings, x, u))
-            left = noise_gain * math.exp(-self._profiles.washout(x, u) * dt)
-            noise_gain = max(left, self._forced(x, effect @ change)) if dt else 0.0
-        elif present.any():
-            x, change, gain = self._fit(x, u, effect, y)
-            noise = [self.model.measurements[i].sd(v) for i, v in zip(self.used, readings, strict=True)]
-            size = np.maximum(np.abs(x.clip(self.model.lower, self.model.upper)), self.model.scale)[: self._moving]
-            noise_gain = np.max(np.abs(effect @ gain) @ np.array(noise)[present] / size)
-        else:
-            change = np.zeros(self._rates)
+        change, doubt = self._fit(x, u, gamma @ K if dt else K, readings, present, doubt, dt)
         if dt:
             # After a gap the change makes up for every step that was missed.
             rates = rates + _RATE_MEMORY * change / (1 + waited[present].max(initial=0))
-        after = self.layout.join(Parts(x, rates, readings, np.where(present, 0, waited + 1), noise_gain))
+        after = self.layout.join(Parts(x, rates, readings, np.where(present, 0, waited + 1), doubt))
         if not math.isfinite(after.sum()):
             raise Diverged
         return after
 
+    @abstractmethod
+    def _fit(
+        self, x: Array, u: Array, effect: Array, readings: Array, present: NDArray[np.bool], doubt: float, dt: float
+    ) -> tuple[Array, float]:
+        """Moves x in place by effect·Δr, with `effect` (moving, rates). Returns Δr and the new doubt."""
+
+
+class AtSensors(Asymptotic):
+    """With a measurement for each rate. The doubt is the largest sd that their noise gives a state."""
+
+    def __init__(self, model: Model, used: list[int]) -> None:
+        super().__init__(model, used)
+        self._linearised = _linearised(model, tuple(used))
+        self._newton_steps = 1 if model.once(_are_linear, tuple(used)) else _NEWTON_STEPS
+
     def concerns(self, state: State, frame: Frame) -> tuple[str, ...]:
-        noise_gain = self.layout.split(state).noise_gain
-        if self._profiles:
-            return (_MOVING_PROFILE,) * bool(noise_gain > _MOST_FORCED)
-        if noise_gain <= WORST_NOISE_GAIN:
+        if self.layout.split(state).doubt <= WORST_NOISE_GAIN:
             return ()
         what = "tell the reactions apart" if self._rates > self.model.cells else "show the rate of the reaction"
         return (f"poor observability: here the measurements hardly {what}",)
 
-    def _forced(self, x: Array, move: Array) -> float:
-        """The largest mean share by which one fit moved a profile. A large one is the interpolation's doing."""
-        shares = np.abs(move) / np.maximum(np.abs(x), self.model.scale)[: self._moving]
-        profiles = (field for field in self.model.fields if field.role == "state" and not field.disturbance)
-        return max(shares[field.entries].mean() for field in profiles)
-
-    def _fit(self, x: Array, u: Array, effect: Array, targets: Array) -> tuple[Array, Array, Array]:
-        """Move x by effect·Δr until the finite `targets` are met. Returns x, Δr and ∂Δr/∂targets."""
-        rows, change = np.isfinite(targets), np.zeros(self._rates)
+    def _fit(
+        self, x: Array, u: Array, effect: Array, readings: Array, present: NDArray[np.bool], doubt: float, dt: float
+    ) -> tuple[Array, float]:
+        model, change = self.model, np.zeros(self._rates)
+        if not present.any():
+            return change, doubt
         for _ in range(self._newton_steps):
-            linearised = self._fitted(x, u).reshape(len(targets), -1)[rows]
-            gain = _least_change(linearised[:, 1:] @ effect)
-            more = gain @ (targets[rows] - linearised[:, 0])
-            x, change = np.concatenate([x[: self._moving] + effect @ more, x[self._moving :]]), change + more
-        return x, change, gain
+            linearised = self._linearised(x, u).reshape(len(readings), -1)[present]
+            gain = _least_change(linearised[:, 1:] @ effect, np.eye(len(linearised)))
+            more = gain @ (readings[present] - linearised[:, 0])
+            x[: self._moving] += effect @ more
+            change += more
+        noise = np.array([model.measurements[i].sd(v) for i, v in zip(self.used, readings.tolist(), strict=True)])
+        size = np.maximum(np.abs(x.clip(model.lower, model.upper)), model.scale)[: self._moving]
+        return change, (np.abs(effect @ gain) @ noise[present] / size).max()
+
+
+class BetweenSensors(Asymptotic):
+    """Along a tube, whose cells get interpolated readings.
+
+    The doubt is the largest mean share by which one fit has moved a profile, as far as it is still in the tube.
+    A large one is the interpolation's doing.
+    """
+
+    def __init__(self, model: Model, profiles: SensorProfiles) -> None:
+        super().__init__(model, profiles.used)
+        self._profiles = profiles
+        states = (field for field in model.fields if field.role == "state" and not field.disturbance)
+        self._means = np.array([np.eye(model.moving)[field.entries].mean(axis=0) for field in states])
+
+    def concerns(self, state: State, frame: Frame) -> tuple[str, ...]:
+        return (_MOVING_PROFILE,) if self.layout.split(state).doubt > _MOST_FORCED else ()
+
+    def _fit(
+        self, x: Array, u: Array, effect: Array, readings: Array, present: NDArray[np.bool], doubt: float, dt: float
+    ) -> tuple[Array, float]:
+        targets = self._profiles(readings, x, u)
+        known = np.isfinite(targets)
+        entries = self._profiles.entries[known]
+        change = _least_change(effect[entries], (targets[known] - x[entries])[:, None]).ravel()
+        move = effect @ change
+        x[: self._moving] += move
+        if not dt:
+            return change, 0.0
+        forced = self._means @ (np.abs(move) / np.maximum(np.abs(x), self.model.scale)[: self._moving])
+        return change, max(doubt * math.exp(-self._profiles.washout(x, u) * dt), forced.max())
 
 
 @per_structure
@@ -150,21 +178,22 @@ def _transition(s: Structure) -> Transition[Array]:
 
 
 @per_structure
-def _fitted(s: Structure, measurements: tuple[int, ...], entries: tuple[int, ...]) -> Kernel:
-    """(x, u) → these measurements and entries of x, each beside its slope against the moving states."""
-    fitted = ca.vertcat(*(s.h[i] for i in measurements), *(s.x[i] for i in entries))
-    return s.of_x_and_u(ca.horzcat(fitted, ca.jacobian(fitted, s.x[: s.moving])))
+def _linearised(s: Structure, measurements: tuple[int, ...]) -> Kernel:
+    """(x, u) → these measurements, each beside its slope against the moving states."""
+    h = s.h[[*measurements], :]
+    return s.of_x_and_u(ca.horzcat(h, ca.jacobian(h, s.x[: s.moving])))
 
 
 def _are_linear(s: Structure, measurements: tuple[int, ...]) -> bool:
     return ca.is_linear(s.h[[*measurements], :], s.x[: s.moving])
 
 
-def _least_change(response: Array) -> Array:
-    """The right inverse of `response` (rows, rates), made safe for rows that vanish or repeat."""
-    norms = np.linalg.norm(response, axis=1, keepdims=True) + 1e-300
-    balanced = response / norms
-    if not np.isfinite(balanced).all():
+def _least_change(response: Array, wanted: Array) -> Array:
+    """The least Δr with response·Δr = wanted, for each column of that. It is safe for rows that vanish or repeat."""
+    norms = np.sqrt(np.vecdot(response, response))[:, None] + 1e-300
+    if not math.isfinite(norms.sum()):
         raise Diverged
-    gram = balanced @ balanced.T + 1e-13 * np.eye(len(balanced))
-    return (np.linalg.solve(gram, balanced) / norms).T
+    balanced = response / norms
+    gram = balanced @ balanced.T
+    gram.flat[:: len(gram) + 1] += 1e-13
+    return balanced.T @ np.linalg.solve(gram, (norms > 1e-300) * wanted / norms)

@@ -25,7 +25,7 @@ from softsensor.numerics.kernel import Array, Kernel, Symbolic, used_entries
 from softsensor.numerics.layout import Layout
 from softsensor.numerics.placement import placed_gain, rounded
 from softsensor.observers.base import Frame, Observer, State, Unsuitable
-from softsensor.observers.invariant.asymptotic import WORST_NOISE_GAIN, Asymptotic
+from softsensor.observers.invariant.asymptotic import WORST_NOISE_GAIN, BetweenSensors, asymptotic
 
 MOST_POLES = 12
 _DEFAULT_POLES = (5.0,)
@@ -65,8 +65,8 @@ class Exponential(Observer):
 
     def __init__(self, model: Model, tuning: ExponentialTuning) -> None:
         super().__init__(model)
-        self._asymptotic, self._poles = Asymptotic(model), tuning.poles
-        if self._asymptotic.interpolates:
+        self._asymptotic, self._poles = asymptotic(model), tuning.poles
+        if isinstance(self._asymptotic, BetweenSensors):
             raise Unsuitable(
                 "it needs a reading in every cell. Set reactor.tanks to the number of sensors along the tube, "
                 "one in each tank, or use asymptotic or rate-filter."

@@ -1,5 +1,6 @@
 """Whole profiles along a tube from a few sensors, for observers that need a reading in every cell."""
 
+import math
 from functools import lru_cache
 
 import casadi as ca
@@ -35,12 +36,11 @@ class SensorProfiles:
                 f"has {len(fields)}. Add thermocouples or analysers, give a rate law, or use rate-filter."
             )
         self.used = [i for field in fields for i in sensors[field]]
-        self.entries = tuple(i for field in fields for i in range(model.n)[field.entries])
+        self.entries = np.concatenate([np.arange(model.n)[field.entries] for field in fields])
         self._levels, self._moving = _at_levels(model, tuple(self.used)), model.moving
         self._guess = np.array([typical_point(model)[0][field.start] for field in fields for _ in sensors[field]])
-        self._owners = np.array([j for j, field in enumerate(fields) for _ in sensors[field]])
         self._cells, self._length = tube.grid.positions, tube.grid.length
-        self._places = np.array([model.measurements[i].position for i in self.used])
+        self._knots = [self._knots_of(model, sensors[field]) for field in fields]
         self._inlet = _inlets(model, tuple(field.name for field in fields))
         self._speeds = _front_speeds(model, tuple(field.start for field in fields))
         # Twins, sensitivities and rewinds all ask for the same curves, and making one is most of a step.
@@ -48,37 +48,46 @@ class SensorProfiles:
 
     def __call__(self, readings: Array, x: Array, u: Array) -> Array:
         """readings: (used,), in their own units. Returns the values for those `entries` of x."""
-        values, profiles = self._as_states(readings, x, u), []
-        for owner, (feed, velocity, dispersion) in enumerate(self._inlet(x, u).reshape(-1, 3)):
-            mine = self._owners == owner
-            places, group = np.unique(self._places[mine], return_inverse=True)
-            knots = np.bincount(group, values[mine]) / np.bincount(group)
+        values, profiles = self._as_states(readings, x, u).tolist(), []
+        inlets = self._inlet(x, u).reshape(-1, 3).tolist()
+        for (places, groups), (feed, velocity, dispersion) in zip(self._knots, inlets, strict=True):
+            knots = tuple(sum(values[j] for j in group) / len(group) for group in groups)
             if places[0] > 0:
                 # Danckwerts' inlet condition, with the slope taken up to the first sensor.
                 backmixing = dispersion / places[0] + 1e-300
-                inlet = (velocity * feed + backmixing * knots[0]) / (velocity + backmixing)
-                places, knots = np.append(0.0, places), np.append(inlet, knots)
-            if len(places) == 1 or not np.isfinite(knots).all():
+                inlet = (velocity * feed + backmixing * knots[0]) / (velocity + backmixing or math.nan)
+                places, knots = (0.0, *places), (inlet, *knots)
+            if len(places) == 1 or not math.isfinite(sum(knots)):
                 profiles.append(np.full(len(self._cells), knots[-1]))
             else:
-                profiles.append(self._curve(tuple(places), tuple(knots)))
+                profiles.append(self._curve(places, knots))
         return np.concatenate(profiles)
 
     def washout(self, x: Array, u: Array) -> float:
         """One over the time that the slowest front takes through the tube, in 1/s. Solids slow that of heat."""
         return max(float(self._speeds(x, u).min()), 0.0) / self._length
 
+    def _knots_of(self, model: Model, sensors: list[int]) -> tuple[tuple[float, ...], list[list[int]]]:
+        """The places of these sensors in order, and those at each by their index in `used`."""
+        at = {self.used.index(i): model.measurements[i].position or 0.0 for i in sensors}
+        places = tuple(sorted(set(at.values())))
+        return places, [[j for j in at if at[j] == place] for place in places]
+
     def _as_states(self, readings: Array, x: Array, u: Array) -> Array:
         """The value of its state at which each sensor would give its reading, by Newton's method."""
-        values = self._guess
+        values, constants = self._guess, x[self._moving :]
+        levels = self._levels(values, constants, u)
         for _ in range(_NEWTON_STEPS):
-            expected, slope = self._levels(values, x[self._moving :], u).reshape(2, -1)
-            step = np.divide(readings - expected, slope, out=np.zeros_like(slope), where=slope != 0)
+            expected, slope = levels.reshape(2, -1)
+            step = (readings - expected) / np.where(slope == 0, np.inf, slope)
             if not (np.abs(step) > 1e-9 * np.abs(values)).any():
                 break
+            before, values = values, values + step
+            levels = self._levels(values, constants, u)
             # A curve such as a root has no value below zero, so no step goes more than most of the way there.
-            overshoots = ~np.isfinite(self._levels(values + step, x[self._moving :], u)[: len(step)])
-            values = np.where(overshoots, values / 10, values + step)
+            if not (defined := np.isfinite(levels[: len(step)])).all():
+                values = np.where(defined, values, before / 10)
+                levels = self._levels(values, constants, u)
         return values
 
     def _interpolated(self, places: tuple[float, ...], knots: tuple[float, ...]) -> Array:

@@ -42,9 +42,7 @@ class Case(NamedTuple):
     jump: float = 0.0  # the variance of a change of the plant, just before this case
     confirmed: bool = False  # whether someone has vouched for it
     delay: int = 1  # ticks until it arrived
-    early: tuple[float, float] | None = (
-        None  # `predicted` and `modelled` without the results still on their way, if any
-    )
+    early: tuple[float, float] | None = None  # `predicted` and `modelled` without results that were on their way
 
     def as_published(self) -> "Case":
         """With the estimate that could be had at its sampling time."""

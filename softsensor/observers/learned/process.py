@@ -49,9 +49,8 @@ class Tuning(NamedTuple):
 
     def standardised(self, features: Array) -> Array:
         """(..., bins, inputs). What is unknown counts as typical."""
-        return np.nan_to_num((features - self.centre) / np.where(self.spread > 0, self.spread, np.inf)).clip(
-            -CLIP, CLIP
-        )
+        in_sd = (features - self.centre) / np.where(self.spread > 0, self.spread, np.inf)
+        return np.nan_to_num(in_sd).clip(-CLIP, CLIP)
 
     def jump(self, case: Case) -> float:
         """Its variance, standardised."""
