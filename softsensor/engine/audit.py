@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from softsensor.config.base import Section
 from softsensor.config.reactor import Equations, State, StirredTank, Tubular
 from softsensor.config.schema import Config
-from softsensor.engine.audit_equipment import unused_instrument_settings, unused_vessel_settings
 from softsensor.engine.compiled import Compiled, compiled
 from softsensor.engine.publisher import estimates_with_sd
 from softsensor.errors import joined
@@ -17,16 +16,7 @@ from softsensor.observers.registry import observer_name
 def unused_settings(config: Config) -> list[str]:
     """A sentence for each. Raises ConfigError if the config cannot run."""
     parts = compiled(config)
-    found = (
-        _names,
-        _equipment,
-        _signals,
-        _unknowns,
-        unused_vessel_settings,
-        unused_instrument_settings,
-        _by_the_observer,
-        _by_learning,
-    )
+    found = _names, _equipment, _heat, _signals, _unknowns, _by_the_observer, _by_learning
     return [sentence for find in found for sentence in find(config, parts)]
 
 
@@ -61,30 +51,49 @@ def _equipment(config: Config, parts: Compiled) -> Iterator[str]:
     for name in reactor.species:
         if name not in reacting.values() and (meant := reacting.get(name.casefold())):
             yield f"reactor.species.{name} takes part in no reaction. If it is {meant}, write it so."
-    if reactor.energy is None and not uses_heat_release(config):
-        for i, reaction in enumerate(reactor.reactions):
-            yield from _unused(reaction, f"reactor.reactions.{i}", ["heat"], "without [reactor.energy]")
-    for i, feed in enumerate(() if reactor.energy else reactor.feeds):
-        yield from _unused(feed, f"reactor.feeds.{i}", ["temperature"], "without [reactor.energy]")
-    if not isinstance(reactor, StirredTank):
+    if (chosen := observer_name(config, parts.model)) != "rate-filter":
+        for i in (i for i, reaction in enumerate(reactor.reactions) if reaction.proportional_to):
+            yield f"reactor.reactions.{i}.proportional_to is not used by {chosen}. To use it, choose rate-filter."
+
+
+def _heat(config: Config, parts: Compiled) -> Iterator[str]:
+    reactor = config.reactor
+    if isinstance(reactor, Equations):
         return
-    if reactor.energy is None:
-        for name, one in reactor.species.items():
-            yield from _unused(
-                one, f"reactor.species.{name}", ["heat_capacity", "enthalpy"], "without [reactor.energy]"
-            )
-    elif parts.model.field("enthalpy"):
+    if (energy := reactor.energy) is None:
+        why = "without [reactor.energy]"
+        for i, reaction in enumerate(() if uses_heat_release(config) else reactor.reactions):
+            yield from _unused(reaction, f"reactor.reactions.{i}", ["heat"], why)
+        for i, feed in enumerate(reactor.feeds):
+            yield from _unused(feed, f"reactor.feeds.{i}", ["temperature"], why)
+        for name, one in reactor.species.items() if isinstance(reactor, StirredTank) else ():
+            yield from _unused(one, f"reactor.species.{name}", ["heat_capacity", "enthalpy"], why)
+        return
+    if parts.model.field("enthalpy"):
         why = "where the species have their own heat capacities"
-        yield from _unused(reactor.energy, "reactor.energy", ["density", "min", "max"], why)
-    else:
+        yield from _unused(energy, "reactor.energy", ["density", "min", "max"], why)
+    elif isinstance(reactor, StirredTank):
         why = "unless the species have their own enthalpies"
-        yield from _unused(reactor.energy, "reactor.energy", ["reference_temperature"], why)
+        yield from _unused(energy, "reactor.energy", ["reference_temperature"], why)
+    if not (energy.loss or (energy.jacket and energy.jacket.loss)):
+        yield from _unused(energy, "reactor.energy", ["room_temperature"], "without a `loss`")
+    if energy.jacket and not energy.jacket.flow:
+        yield from _unused(energy.jacket, "reactor.energy.jacket", ["coolant_heat_capacity"], "without a `flow`")
+    if energy.solids and not energy.solids.transfer:
+        of_a_state = ["initial", "sd", "drift", "min", "max"]
+        yield from _unused(energy.solids, "reactor.energy.solids", of_a_state, "without a `transfer`")
 
 
 def _signals(config: Config, parts: Compiled) -> Iterator[str]:
+    model, chosen = parts.model, observer_name(config, parts.model)
+    follows_offsets = parts.observer.estimates_disturbances or model.lab
     for name, signal in config.signals.items():
         if signal.lab:
             yield from _unused(signal, f"signals.{name}", ["max_step", "frozen_after"], "for lab results")
+        if signal.lag and not model.lagging:
+            yield f"signals.{name}.lag is not used by {chosen}, so its estimate lags too. ekf and rate-filter use it."
+        if signal.offset.estimated and not (follows_offsets and model.field(f"{name} offset")):
+            yield f"signals.{name}.offset is held at its value, since {chosen} cannot estimate it here."
     if config.control and not config.control.publish:
         yield from _unused(config.control, "control", ["opcua"], "while `publish` is false")
 
@@ -143,11 +152,8 @@ def _states(config: Config) -> Iterator[tuple[str, State]]:
 
 
 def _unused(table: Section, place: str, keys: list[str], why: str) -> Iterator[str]:
-    return (
-        f"{place}.{key} is not used {why}.".replace(" since", ", since")
-        for key in keys
-        if key in table.model_fields_set
-    )
+    comma = "," if why.startswith("since") else ""
+    return (f"{place}.{key} is not used{comma} {why}." for key in keys if key in table.model_fields_set)
 
 
 def _words(node: object) -> Iterator[str]:
