@@ -1,40 +1,78 @@
-"""The reference cases, scored by their own script through the installed command."""
+"""The reference cases, scored by their own scripts. The commands that those give are run in this process."""
 
 import csv
-import os
+import runpy
 import subprocess
 import sys
 import tomllib
+from functools import cache
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
+from softsensor.cli.app import app
 from softsensor.config.load import load_config
+from softsensor.errors import InputError
 from softsensor.replay.run import replay_run
-from softsensor.samples import Quality
 from tests.benchmarks.learned_plants import learned
-from tests.support.environment import shared, softsensor
+from tests.support.environment import shared
 
 CLEAN = ["etbe", "cascade", "packed-bed", "series-cstr", "polymer", "jacketed-cstr"]
 
 
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    """What a command writes to `--out`. Several limits may rest on one."""
+
+    @cache
+    def run(*words):
+        out = tmp_path_factory.mktemp("replay") / "out.csv"
+        assert CliRunner().invoke(app, [*words, "--out", str(out)], catch_exceptions=False).exit_code == 0
+        return out.read_bytes()
+
+    return run
+
+
+@pytest.fixture
+def check(written, monkeypatch):
+    """Runs a folder's check.py, and gives its exit code and the estimates of each command."""
+    elsewhere = subprocess.run
+
+    def run(folder, *arguments):
+        outputs = []
+
+        def in_process(command, **options):
+            if command[0] != "softsensor":
+                return elsewhere(command, **options)
+            outputs.append(written(*map(str, command[1:-2])))
+            Path(command[-1]).write_bytes(outputs[-1])
+            return subprocess.CompletedProcess(command, 0)
+
+        monkeypatch.setattr(subprocess, "run", in_process)
+        monkeypatch.setattr(sys, "argv", ["check.py", *arguments])
+        with pytest.raises(SystemExit) as ended:
+            runpy.run_path(str(shared(folder, "check.py")), run_name="__main__")
+        return ended.value.code, outputs
+
+    return run
+
+
 @pytest.mark.parametrize("case", [*CLEAN, "etbe-faults", "yeast"])
-def test_the_case_meets_its_limits(case):
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    command = [sys.executable, shared("cases", "check.py"), case]
-    done = subprocess.run(command, capture_output=True, text=True, check=False, env={**os.environ, "PATH": path})
-    assert done.returncode == 0, done.stdout + done.stderr
+def test_the_case_meets_its_limits_and_a_clean_one_is_good_once_it_has_settled(check, case):
+    code, [by_its_own_observer, *_] = check("cases", case)
+    assert code == 0
+    if case in CLEAN:
+        qualities = [row["quality"] for row in csv.DictReader(by_its_own_observer.decode("utf-8-sig").splitlines())]
+        settled = qualities[qualities.index("good") :]
+        assert len(settled) > len(qualities) / 2
+        assert settled.count("good") >= 0.98 * len(settled)
 
 
-@pytest.mark.parametrize("case", CLEAN)
-def test_a_clean_case_is_good_once_it_has_settled(case):
-    qualities = []
-    replay_run(
-        load_config(case), sorted(shared("cases", case).glob("l*.csv")), watch=lambda e: qualities.append(e.quality)
-    )
-    settled = qualities[qualities.index(Quality.GOOD) :]
-    assert len(settled) > len(qualities) / 2
-    assert settled.count(Quality.GOOD) >= 0.98 * len(settled)
+def test_the_recorded_bed_and_tank_meet_their_limits(check):
+    code, outputs = check("anhydride")
+    assert outputs
+    assert not code
 
 
 def test_every_export_gives_the_estimates_of_the_clean_one(tmp_path):
@@ -50,8 +88,9 @@ def test_every_export_gives_the_estimates_of_the_clean_one(tmp_path):
 
 
 def test_ambiguous_dates_are_refused_with_the_setting_that_settles_them(tmp_path):
-    done = softsensor("replay", "etbe", shared("exports", "ambiguous-dates.csv"), "--out", tmp_path / "out.csv")
-    assert (done.returncode, "logs.date_order" in done.stderr, list(tmp_path.iterdir())) == (2, True, [])
+    with pytest.raises(InputError, match=r"logs\.date_order"):
+        replay_run(load_config("etbe"), [shared("exports", "ambiguous-dates.csv")], tmp_path / "out.csv")
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("plant", ["debutanizer", "sru", "tennessee", "tower", "kamyr"])  # the turbine takes too long
@@ -61,10 +100,3 @@ def test_a_plant_without_a_model_is_learned_within_its_limits(plant):
     assert rmse <= limits["rmse"]
     assert limits["inside"][0] <= inside <= limits["inside"][1]
     assert good >= limits["good"]
-
-
-def test_the_recorded_bed_and_tank_meet_their_limits():
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    command = [sys.executable, shared("anhydride", "check.py")]
-    done = subprocess.run(command, capture_output=True, text=True, check=False, env={**os.environ, "PATH": path})
-    assert done.returncode == 0, done.stdout + done.stderr
