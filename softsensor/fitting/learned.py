@@ -37,7 +37,7 @@ class LearnedFit:
                 progress((done + share) / len(self._runs))
 
             outcome = run.replay(config, None, overall, look=lambda _, engine: engines.update({None: engine}))
-            notes += [*run.notes, *outcome.notes]
+            notes += outcome.notes
             if isinstance(last := engines.get(None), Engine):
                 self._content = last.learned()
                 config = _holding(config, self._content)
