@@ -112,7 +112,7 @@ function addPlot(element, layers, feed) {
   view.add(element, layers, { marks: () => shown.marks, empty });
 }
 
-for (const [plot, trend] of trends) addPlot(plot, () => trendLayers(shown, trend, SECOND * lastTick), feeds.estimates);
+for (const [plot, trend] of trends) addPlot(plot, () => trendLayers(shown, trend, SECOND * (lastTick ?? NaN)), feeds.estimates);
 for (const plot of document.querySelectorAll("[data-signal]")) addPlot(plot, () => signalLayers(shown, plot.dataset.signal), feeds.signals);
 const profileOf = (plot) => ({ ...now().profiles[plot.dataset.profile], doubt: now().quality === "good" ? "" : now().quality });
 const profiles = [...document.querySelectorAll("[data-profile]")].map((plot) => profileChart(plot, () => profileOf(plot)));
