@@ -3,6 +3,7 @@
 import math
 import mmap
 import struct
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,11 @@ _TICKS_AT_HAND, _TICKS_PER_BATCH = 64, 128
 
 def tick_at_or_after(time: float, period: float) -> int:
     return math.ceil((time - CLOCK_RESOLUTION) / period)
+
+
+def _untouched(shape: tuple[int, ...]) -> Array:
+    """On fresh pages from the system, which take no memory until they are written to."""
+    return np.ndarray(shape, buffer=mmap.mmap(-1, 8 * math.prod(shape) or 1, access=mmap.ACCESS_COPY))
 
 
 class Revision(NamedTuple):
@@ -45,7 +51,7 @@ class Frames:
         self.held = [*inputs, *[math.nan] * measurements]
         """Each input's latest reading; the open frame starts from this."""
         self._row = self.held.copy()
-        self.rows: Array = np.empty((depth, len(self.held)))
+        self.rows: Array = _untouched((depth, len(self.held)))
         """A ring. It lacks the frames that have been put away."""
         self._shelved: list[tuple[int, Shelved[Array]]] = []  # each with the tick after its last
         # Several times faster than numpy's own assignment from a list.
@@ -140,11 +146,9 @@ class Frames:
         start, end = self._shelved[-1][0] if self._shelved else self.oldest, self.open - _TICKS_AT_HAND
         if end - start >= _TICKS_PER_BATCH:
             latest = self.since(end)
-            self._shelved.append((end, shelf.put(self.rows[self._slots(start, end)])))
-            # Fresh pages from the system take no memory until they are written to.
-            self.rows = np.ndarray(
-                self.rows.shape, buffer=mmap.mmap(-1, self.rows.nbytes or 1, access=mmap.ACCESS_COPY)
-            )
+            for first, after in pairwise([*range(start, end, 2 * _TICKS_PER_BATCH), end]):
+                self._shelved.append((after, shelf.put(self.rows[self._slots(first, after)])))
+            self.rows = _untouched(self.rows.shape)
             self.rows[self._slots(end, self.open)], self._bytes = latest, self.rows.data
 
     def _bring_back(self, tick: int) -> None:

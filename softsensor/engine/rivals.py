@@ -6,6 +6,7 @@ leads. It is moved only if the weight lies elsewhere, and the rivals are dropped
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -61,8 +62,9 @@ class Contest:
             (count // 3, _WIDE, first.P, _WIDE_SHARE),
         ):
             guesses = np.tile(layout.filled(state, P=P), (many, 1))
-            for field, shares in zip(self._unknown, _spread_evenly(many, len(self._unknown)).T, strict=True):
-                guesses[:, field.entries] = _quantiles(field, first.z[field.start], reach * field.sd, shares)[:, None]
+            for i, field in enumerate(self._unknown):
+                spread = first.z[field.start], reach * field.sd, field.lower, field.upper
+                guesses[:, field.entries] = _quantiles(*spread, many, i, len(self._unknown))[:, None]
             states.append(guesses)
             weights += [weight / many] * many
         return Rivals(np.concatenate(states), np.log(weights))
@@ -106,7 +108,7 @@ class Contest:
         m, s = means.T[:, :, None], sd.T[:, :, None]  # (n, rivals, 1)
         apart = (np.abs(m - m.mT) + np.abs(s - s.mT) > radius * np.minimum(s, s.mT)).any(axis=0)
         kept, totals = [], []
-        for group in _groups(~apart):
+        for group in _groups(np.logical_not(apart)):
             totals.append(share[group].sum() if group[1:] else share[group[0]])
             kept.append(self._filter.blend(states[group], share[group] / totals[-1]) if group[1:] else states[group[0]])
         order = np.argsort(totals, kind="stable")[::-1]
@@ -149,8 +151,9 @@ def _spread_evenly(count: int, dimensions: int) -> Array:
     return (0.5 + np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, dimensions + 1)).astype(float)) % 1
 
 
-def _quantiles(field: Field, mean: float, sd: float, shares: Array) -> Array:
-    """Of a normal distribution that is cut off at the field's bounds."""
-    normal = NormalDist(mean, sd)
-    low, high = normal.cdf(field.lower), normal.cdf(field.upper)
+@lru_cache(maxsize=64)
+def _quantiles(mean: float, sd: float, lower: float, upper: float, count: int, axis: int, dimensions: int) -> Array:
+    """Of a normal distribution that is cut off at its bounds, along one axis of points that are spread evenly."""
+    normal, shares = NormalDist(mean, sd), _spread_evenly(count, dimensions)[:, axis]
+    low, high = normal.cdf(lower), normal.cdf(upper)
     return np.array([*map(normal.inv_cdf, (low + shares * (high - low)).clip(1e-9, 1 - 1e-9).tolist())])

@@ -82,11 +82,11 @@ class Transition(Generic[Derived]):
         self._cached: Callable[..., tuple[Array, Derived]] = self._shared
 
     def given(self, numbers: Array) -> Self:
-        """Those whose numbers give the same A share their matrices. Each also holds on to its latest few."""
+        """Those whose numbers give the same A share their matrices."""
         bound = copy.copy(self)
         bound._numbers, bound._slope = numbers, self._slope.given(numbers)
         bound._flow = self._flow and self._flow.given(numbers)
-        bound._cached = lru_cache(maxsize=3)(partial(self._shared, tuple(numbers[self._in_A].tolist())))
+        bound._cached = partial(self._shared, tuple(numbers[self._in_A].tolist()))
         return bound
 
     def __call__(self, x: Array, v: Array, dt: float) -> tuple[Array, Derived]:

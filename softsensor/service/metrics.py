@@ -4,8 +4,10 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.utils import floatToGoString
 
 from softsensor.config.schema import Config
 from softsensor.connectors.base import Status
@@ -55,6 +57,8 @@ MEANINGS = {
     "journal_size_bytes": "Size of the journal on disk.",
 }
 
+_ESCAPES = str.maketrans({"\\": r"\\", "\n": r"\n", '"': r"\""})
+
 _Point = tuple[str, dict[str, str], float | None]
 
 
@@ -88,21 +92,20 @@ class Scrape:
         )
 
     def render(self) -> bytes:
-        registry = CollectorRegistry()
-        registry.register(self)
-        ProcessCollector("softsensor", registry=registry)
-        return generate_latest(registry)
-
-    def collect(self) -> Iterator[Metric]:
-        families = {name: _family(name, meaning) for name, meaning in MEANINGS.items()}
+        """The units' lines are written directly, since the library would take several times as long for a fleet."""
+        families, last, text = {name: [_heading(name)] for name in MEANINGS}, None, ""
         for name, labels, value in self._points():
             if value is not None and not math.isnan(value):
-                families[name].add_sample(PREFIX + name, labels, value)
-        yield from families.values()
-        for histogram in (self.timings.step, self.timings.lateness):
-            for family in histogram.collect():
-                family.samples = [sample for sample in family.samples if not sample.name.endswith("_created")]
-                yield family
+                if labels is not last:
+                    last, text = (
+                        labels,
+                        ",".join(f'{key}="{labels[key].translate(_ESCAPES)}"' for key in sorted(labels)),
+                    )
+                families[name].append(f"{PREFIX}{name}{{{text}}} {floatToGoString(value)}\n")  # type: ignore[no-untyped-call]
+        registry = CollectorRegistry()
+        registry.register(self.timings)
+        ProcessCollector("softsensor", registry=registry)
+        return "".join(chain(*families.values())).encode(errors="replace") + generate_latest(registry)
 
     def _points(self) -> Iterator[_Point]:
         yield "build_info", {"version": release()}, 1
@@ -126,8 +129,9 @@ class Scrape:
             yield "journal_size_bytes", labels, journal.size
 
 
-def _family(name: str, meaning: str) -> Metric:
-    return Metric(PREFIX + name.removesuffix("_total"), meaning, "counter" if name.endswith("_total") else "gauge")
+def _heading(name: str) -> str:
+    kind = "counter" if name.endswith("_total") else "gauge"
+    return f"# HELP {PREFIX}{name} {MEANINGS[name]}\n# TYPE {PREFIX}{name} {kind}\n"
 
 
 def _unit_points(snapshot: Snapshot, unit: dict[str, str]) -> Iterator[_Point]:

@@ -50,8 +50,11 @@ class Snapshot:
 
     def rejected(self, signal: str) -> Counter[str]:
         """Readings that were not used, by reason."""
-        dropped = Counter({reason: count for (name, reason), count in self.dropped.items() if name == signal})
-        return dropped + self.health[signal].rejected if signal in self.health else dropped
+        rejected = +self.health[signal].rejected if signal in self.health else Counter[str]()
+        for (name, reason), count in self.dropped.items():
+            if name == signal:
+                rejected[reason] += count
+        return rejected
 
 
 def with_check(records: Mapping[str, LabRecord], check: LabCheck, config: Config) -> Mapping[str, LabRecord]:

@@ -156,6 +156,7 @@ class Unit:
     def _tidy(self) -> None:
         if self.saves_memory and self.store and self._timeline:
             self._timeline.engine.put_away(self.store.shelf)
+            self._lab.put_away(self.store.shelf)
 
     def _go_on(self, resumption: Resumption, *, is_restart: bool) -> None:
         self._timeline, self._first_cause, edit = resumption
@@ -173,6 +174,7 @@ class Unit:
         was_long_away = self._is_live and now - timeline.clock > self.config.coast
         if was_long_away and timeline.engine.come_back(now + timeline.shift) and self._diary.recorder:
             self._diary.recorder.checkpoint(timeline, first=True)  # the segment has nothing else yet
+            self._tidy()
 
     def _take(self, arrival: Arrival, now: float) -> None:
         reading, tally = arrival.reading, self._bulletin.tally

@@ -15,6 +15,13 @@ def is_bad_and_in_standby(rig):
     return values["softsensor_quality"] == 2, values["softsensor_standby"] == 1
 
 
+def test_a_label_stays_text():
+    name = 'a "b" \\n\n} 1 é.toml'
+    text = Scrape([], Counter(), {}, [], Timings(), START, Counter(), {name: True}).render().decode()
+    labels = [one.labels for family in text_string_to_metric_families(text) for one in family.samples]
+    assert {"file": name} in labels
+
+
 def test_standby_is_told_apart_from_other_bad_quality():
     with Rig(tank({"modes.standby": "feed < 0.1"})) as rig:
         assert is_bad_and_in_standby(rig) == (True, False)

@@ -41,12 +41,13 @@ class MqttConnector(Reconnecting):
         every = [route for config in configs for route in routes(config)]
         plain = [route for route in every if not route.source.sparkplug]
         by_topic = grouped(plain, lambda route: route.topic)
-        self._readers = MQTTMatcher()  # type: ignore[no-untyped-call]
+        self._wide_readers = MQTTMatcher()  # type: ignore[no-untyped-call]
         self._sparkplug = Host([r for r in every if r.source.sparkplug], deliver, self._health)
         signals: list[Tap | SignalReader] = [*self._sparkplug.taps]
         self._by_filter = {topic: TopicReader(own, self._health) for topic, own in by_topic.items()}
         for topic, reader in self._by_filter.items():
-            self._readers[topic] = reader
+            if has_wildcard(topic):  # the others are quicker to look up, and smaller, in a plain table
+                self._wide_readers[topic] = reader
             signals += reader.signals
         self._signals = grouped(signals, lambda signal: signal.route.config.name)
         self._inbox = Inbox(deliver, [route for route in plain if route.live and not route.lab], self._health)
@@ -115,6 +116,10 @@ class MqttConnector(Reconnecting):
         exact = [f"{parent}/+" if parent in folders else topic for topic, parent in parents.items()]
         return without_overlaps(dict.fromkeys([*exact, *wide, self._ping_filter], 1) | self._sparkplug.filters, wide)
 
+    def _readers_of(self, topic: str) -> list[Reader]:
+        wide: list[Reader] = [*self._wide_readers.iter_match(topic)]  # type: ignore[no-untyped-call]
+        return [self._by_filter[topic], *wide] if topic in self._by_filter and not has_wildcard(topic) else wide
+
     def _on_message(self, link: Link, message: Incoming) -> None:
         topic = message.topic
         if pong := self._pongs.get(topic):
@@ -126,7 +131,7 @@ class MqttConnector(Reconnecting):
             readers = [self._by_filter[topic]] if topic in self._by_filter else []  # no wildcard takes it for a value
         elif node := self._sparkplug.reader(topic):
             readers = [node]
-        elif not (readers := list(self._readers.iter_match(topic))):  # type: ignore[no-untyped-call]
+        elif not (readers := self._readers_of(topic)):
             self._subscriptions.end_if_stray(link, topic)
             readers = [] if topic.endswith("/ping") else [_unknown_topic]
         self._inbox.receive(link, message, readers)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from softsensor.config.schema import Config
+from softsensor.engine.shelf import Shelf, Shelved, at_hand
 from softsensor.journal.past import LabConverter
 from softsensor.samples import LabCheck
 from softsensor.service.lab.book import Key, key_of
@@ -15,11 +16,20 @@ class Checks:
     def __init__(self, config: Config) -> None:
         self._config = config
         self.signals = {name for name, signal in config.signals.items() if signal.lab}
-        self.by_result: dict[Key, LabCheck] = {}
+        self._by_result: dict[Key, LabCheck] | Shelved[dict[Key, LabCheck]] = {}
         self.records: Mapping[str, LabRecord] = {}
         self.unreported: tuple[LabCheck, ...] = ()
         """Of ticks that were not published. The next one that is has them."""
         self.changes = 0
+
+    @property
+    def by_result(self) -> dict[Key, LabCheck]:
+        self._by_result = checks = at_hand(self._by_result)
+        return checks
+
+    def put_away(self, shelf: Shelf) -> None:
+        if self._by_result and not callable(self._by_result):
+            self._by_result = shelf.put(self._by_result)
 
     def add(self, checks: Iterable[LabCheck]) -> None:
         for check in (check for check in checks if check.signal in self.signals):
@@ -34,6 +44,7 @@ class Checks:
         return checks
 
     def start_afresh(self) -> None:
+        self._by_result = {}
         self.records, self.unreported, self.changes = {}, (), self.changes + 1
 
     def inherit(self, earlier: "Checks") -> None:

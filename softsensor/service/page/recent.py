@@ -87,17 +87,17 @@ class Recent:
     """All that the page remembers of one unit. It takes under 150 kB, and 60 kB more while the unit is watched."""
 
     def __init__(self, outline: Outline, size: int = _BYTES_FOR_ESTIMATES) -> None:
-        """`size` is in bytes, for the estimates until somebody looks at them."""
+        """`size` is in bytes, for the estimates until somebody looks at them. The lab's checks shrink with it."""
         self.outline, self._size = outline, min(size, _BYTES_FOR_ESTIMATES)
         self.estimates = Ticks.within(outline.trend_names, self._size)
         self.workings: Ticks | None = None
-        self.lab = deque[LabCheck](maxlen=_MOST_LAB_RESULTS)
+        self.lab = deque[LabCheck](maxlen=_MOST_LAB_RESULTS * self._size // _BYTES_FOR_ESTIMATES)
         self.checks = 0
         """How many lab checks it was told of, so that a page can tell when to fetch them again."""
 
     @property
     def has_every_check(self) -> bool:
-        return self.checks <= _MOST_LAB_RESULTS
+        return self.checks == len(self.lab)
 
     def add(self, estimate: Estimate, snapshot: Snapshot) -> None:
         if workings := snapshot.workings.get(estimate.time):
