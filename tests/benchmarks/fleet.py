@@ -6,8 +6,10 @@ import re
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
+from functools import partial
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -17,15 +19,18 @@ from softsensor.config.load import find_config, load_config, read_config_text
 from softsensor.simulation.plant import Plant
 from tests.support.broker import Broker, Subscriber
 from tests.support.daemon import Daemon
-from tests.support.environment import COMMAND, wait_until
+from tests.support.environment import wait_until
+
+_JUST = 1e-3  # s
 
 
-def main(units=10_000, ticks=20, example="jacketed-cstr", period=30.0, command=COMMAND):
+def main(units=10_000, ticks=20, example="jacketed-cstr", period=30.0, daemons=1):
+    """All units begin on the same tick, and a unit's first ticks are its dearest."""
     config = load_config(example, {"period": period})
-    moments = list(Plant(config).moments(duration=ticks * period))
     with tempfile.TemporaryDirectory() as folder:
         names = write_configs(Path(folder), example, units)
-        measure(Path(folder), names, config, lambda _: moments[:ticks], command)
+        simulate = partial(Plant(config).moments, duration=ticks * period)
+        measure(Path(folder), names, config, ticks, lambda first: simulate(start=first), daemons)
 
 
 def write_configs(folder, example, units, edit=lambda text, number: text):
@@ -36,48 +41,59 @@ def write_configs(folder, example, units, edit=lambda text, number: text):
     return names
 
 
-def measure(folder, names, config, moments_from, command=COMMAND):
-    """`moments_from(time)` gives the simulated moments for the ticks from that one on.
+def measure(folder, names, config, ticks, simulate, daemons=1):
+    """`simulate(first)` gives the plant's moments. Any before that first tick are sent as a backlog.
 
-    Each sample is a JSON message of its own at QoS 1, they are spread over the period, and each tick has a scrape.
     A tick counts as missed unless a subscriber has it before the next is due.
     """
-    period, settings = config.period, {"state_dir": "state", "period": config.period}
-    with Broker("max_queued_messages 0") as broker, Subscriber(broker, "softsensor/+/estimate") as subscriber:
-        began = time.monotonic()
-        with Daemon(folder, settings=settings | {"mqtt.url": broker.url}, command=command, patience=1800) as daemon:
-            daemon.ready()
-            print(f"{len(names):,} units of {config.name}, ready in {time.monotonic() - began:.0f} s", flush=True)
-            first = (time.time() // period + 2) * period
-            times = first + period * np.arange(len(moments := moments_from(first)))
-            time.sleep(max(first - period - time.time(), 0))
-            cpu, began, scrapes = _cpu(daemon), time.monotonic(), []
-            with publisher(broker) as publish, ThreadPoolExecutor(1) as scraper:
-                for tick, moment in zip(times, moments, strict=True):
-                    for place, name in enumerate(names):
-                        time.sleep(max(tick - period * (1 - 0.85 * place / len(names)) - time.time(), 0))
-                        for one in moment.samples:
-                            publish(name, one.signal, one.value, time.time() - config.signals[one.signal].delay)
-                        if place == len(names) // 2:
-                            scrapes.append(scraper.submit(_seconds, lambda: daemon.get("/metrics")))
-                share = (_cpu(daemon) - cpu) / (time.monotonic() - began)
-                time.sleep(max(times[-1] + config.grace_time - time.time(), 0))
-                with suppress(AssertionError):
-                    wait_until(lambda: _has_all(subscriber, len(names), times[-1]), "the last tick", period)
-            memory = _megabytes(daemon)
-    heard = [one for one in lateness(subscriber, config.grace_time) if times[0] - 1e-3 < one[1] < times[-1] + 1e-3]
+    period, began = config.period, time.monotonic()
+    with ExitStack() as stack:
+        broker = stack.enter_context(Broker("max_queued_messages 0"))
+        subscriber, running = stack.enter_context(Subscriber(broker, "softsensor/+/estimate")), []
+        for number in range(daemons):
+            files = [folder / f"{name}.toml" for name in names[number::daemons]] if daemons > 1 else [folder]
+            settings = {"state_dir": "state" + "+" * number, "period": period, "mqtt.url": broker.url}
+            daemon = Daemon(*files, settings=settings, from_scratch=True, patience=1800)
+            running.append(stack.enter_context(daemon).ready())
+        print(f"{len(names):,} units of {config.name}, ready in {time.monotonic() - began:.0f} s", flush=True)
+        first = (time.time() // period + 3) * period
+        last = first + (ticks - 1) * period
+        moments = [*takewhile(lambda one: one.time < last + _JUST, simulate(first))]
+        publish = stack.enter_context(publisher(broker))
+        for moment in moments[:-ticks]:
+            _send(publish, names, moment, period)
+        time.sleep(max(first - period - time.time(), 0))
+        cpu, began, scraper, scrapes = _cpu(running), time.monotonic(), stack.enter_context(ThreadPoolExecutor(1)), []
+        for moment in moments[-ticks:]:
+            scrapes += [scraper.submit(_seconds, partial(daemon.get, "/metrics")) for daemon in running]
+            _send(publish, names, moment, period)
+        time.sleep(max(last + config.grace_time - time.time(), 0))
+        with suppress(AssertionError):
+            wait_until(lambda: _has_all(subscriber, len(names), last), "the last tick", period)
+        share = (_cpu(running) - cpu) / (time.monotonic() - began)
+        counted = sum(daemon.metric("missed_ticks_total") for daemon in running)
+        now, peak = (sum(_megabytes(daemon, key) for daemon in running) for key in ("VmRSS", "VmHWM"))
+    heard = [one for one in lateness(subscriber, config.grace_time) if first - _JUST < one[1] < last + _JUST]
     delays = [delay for _, _, delay, _ in heard]
-    missed = len(names) * len(times) - len({one[:2] for one in heard if one[2] < period})
+    missed = len(names) * ticks - len({one[:2] for one in heard if one[2] < period})
     bad = sum(quality == "bad" for *_, quality in heard[-len(names) :])
-    print(f"  {len(times)} ticks of {period:g} s: {missed} missed, and {bad} units bad at the end")
+    print(f"  {ticks} ticks of {period:g} s: {missed} missed ({counted:.0f} never published), {bad} bad at the end")
     print(f"  lateness: median {np.median(delays):.2f} s, worst {max(delays):.2f} s")
-    print(f"  CPU {share:.0%} of one core; memory {memory['VmRSS']:.0f} MB, and {memory['VmHWM']:.0f} MB at its peak")
+    print(f"  CPU {share:.0%} of one core; memory {now:.0f} MB, and {peak:.0f} MB at its peak")
     print(f"  slowest scrape {max(scrape.result() for scrape in scrapes):.1f} s")
+
+
+def _send(publish, names, moment, period):
+    """Each sample is a message of its own, and they are spread over the period before their tick."""
+    for place, name in enumerate(names):
+        time.sleep(max(moment.time - period * (1 - 0.85 * place / len(names)) - time.time(), 0))
+        for one in moment.samples:
+            publish(name, one.signal, one.value, min(one.sampled_at, time.time()))
 
 
 @contextmanager
 def publisher(broker):
-    """Yields a function that sends one reading, without waiting for the broker."""
+    """Yields a function that sends one reading as JSON at QoS 1, without waiting for the broker."""
     client = Client(CallbackAPIVersion.VERSION2)
     client.connect("127.0.0.1", broker.port)
     client.loop_start()
@@ -104,16 +120,16 @@ def _read(message):
 
 
 def _has_all(subscriber, units, tick):
-    return len(subscriber.messages) >= units and _read(subscriber.messages[-units])[0] > tick - 1e-3
+    return len(subscriber.messages) >= units and _read(subscriber.messages[-units])[0] > tick - _JUST
 
 
-def _cpu(daemon):
-    return sum(daemon.process.cpu_times()[:2])
+def _cpu(daemons):
+    return sum(sum(daemon.process.cpu_times()[:2]) for daemon in daemons)
 
 
-def _megabytes(daemon):
+def _megabytes(daemon, key):
     status = Path(f"/proc/{daemon.process.pid}/status").read_text()
-    return {key: int(kibibytes) * 1024 / 1e6 for key, kibibytes in re.findall(r"(Vm\w+):\s+(\d+) kB", status)}
+    return int(re.search(rf"{key}:\s+(\d+) kB", status)[1]) * 1024 / 1e6
 
 
 def _seconds(action):
@@ -127,5 +143,6 @@ if __name__ == "__main__":
     parser.add_argument("--units", type=int)
     parser.add_argument("--ticks", type=int)
     parser.add_argument("--period", type=float)
+    parser.add_argument("--daemons", type=int)
     parser.add_argument("--example")
     main(**vars(parser.parse_args()))

@@ -2,7 +2,8 @@
 
 One unit really runs for 31 h that end now. Its last checkpoint, its lab checks and its last samples go into the
 journal once for each unit, and the daemon resumes from there, so no two units share any part of a window.
-Each has its own heat of reaction and density, and so its own matrices.
+Each has its own heat of reaction and density, and so its own matrices. What the plant has
+read while the daemon started is sent as a backlog.
 """
 
 import argparse
@@ -21,12 +22,11 @@ from softsensor.journal.layout import FILE_NAME, migrate
 from softsensor.journal.recorder import release
 from softsensor.simulation.plant import Plant
 from tests.benchmarks.fleet import measure, write_configs
-from tests.support.environment import COMMAND
 
 EXAMPLE, PAST, TO_COME = "etbe", 31 * 3600, 3600  # s
 
 
-def main(units=1000, ticks=10, command=COMMAND):
+def main(units=1000, ticks=10):
     config = load_config(EXAMPLE)
     now = time.time() // config.period * config.period
     moments = list(Plant(config).moments(start=now - PAST, duration=PAST + TO_COME))
@@ -34,9 +34,7 @@ def main(units=1000, ticks=10, command=COMMAND):
         names = write_configs(Path(folder), EXAMPLE, units, _with_its_own_numbers)
         samples = [sample for moment in moments if moment.time <= now for sample in moment.samples]
         _write_journal(Path(folder), names, config, samples)
-        measure(
-            Path(folder), names, config, lambda first: [one for one in moments if one.time >= first][:ticks], command
-        )
+        measure(Path(folder), names, config, ticks, lambda _: [one for one in moments if one.time > now])
 
 
 def _with_its_own_numbers(text, number):

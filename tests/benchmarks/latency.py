@@ -47,7 +47,7 @@ def _memory(broker, subscriber, ticks):
     keys = {"mqtt.url": broker.url, "clock": "data", "simulation.duration": (ticks + 1) * load_config(EXAMPLE).period}
     with (
         tempfile.TemporaryDirectory() as folder,
-        Daemon(EXAMPLE, settings=keys | {"state_dir": folder}) as daemon,
+        Daemon(EXAMPLE, settings=keys | {"state_dir": folder}, from_scratch=True) as daemon,
         Running("play", EXAMPLE, "--speed", "inf", settings=keys),
     ):
         sizes = []
