@@ -2,7 +2,6 @@
 
 import random
 import re
-import sys
 import time
 from itertools import islice
 from signal import Signals
@@ -17,18 +16,19 @@ from tests.support.fleet import texts
 from tests.support.opcua_plant import Plant
 
 KILLS = 20
-TELLS_ITS_TASKS = """
+BRISK_AND_TELLS_ITS_TASKS = """
 import asyncio, os, signal
-from softsensor.cli.app import main
+from softsensor.connectors.mqtt import terms
+from softsensor.connectors.opcua import client
+terms.KEEPALIVE, client.CHECK_INTERVAL = 1, 0.1
 signal.signal(signal.SIGUSR1, lambda *_: os.write(1, b"%d tasks;" % len(asyncio.all_tasks())))
-main()
 """
 
 
 def test_twenty_kills_lose_no_sample_apply_none_twice_and_change_no_estimate(tmp_path):
     """The player goes on while the daemon is away, so each kill lands in a backlog, among unacknowledged samples."""
     with (
-        Broker() as broker,
+        Broker("max_queued_messages 0") as broker,  # or a slow restart would overflow its queue
         Subscriber(broker, "softsensor/tank/estimate") as subscriber,
         Subscriber(broker, "softsensor/tank/in/#") as witness,
     ):
@@ -92,7 +92,7 @@ def test_quality_drops_and_recovers_as_the_broker_and_the_server_fail():
             wait_until(is_bad, f"bad quality for want of {signal}")
             assert daemon.get("/healthz")[0] == 200
 
-        with Daemon(TANK, settings=keys, command=[sys.executable, "-c", TELLS_ITS_TASKS]) as daemon:
+        with Daemon(TANK, settings=keys, prelude=BRISK_AND_TELLS_ITS_TASKS) as daemon:
             recovers(3.0)
             sockets, tasks = len(daemon.process.net_connections()), count_tasks(daemon)
             outages = [

@@ -21,8 +21,8 @@ from softsensor.service.fleet import Fleet
 from softsensor.service.lineup import Lineup
 from softsensor.service.serve import serving
 from tests.support.broker import Subscriber
-from tests.support.daemon import TANK, Daemon, tank
-from tests.support.environment import eventually, softsensor, wait_until
+from tests.support.daemon import TANK, Daemon, finished, tank
+from tests.support.environment import eventually, free_port, wait_until
 from tests.support.fed_batch import EDITS, between, text
 from tests.support.opcua_plant import Plant
 
@@ -42,12 +42,6 @@ def write_tank(folder, name, *changes):
     for old, new in changes:
         written = written.replace(old, new)
     (folder / f"{name}.toml").write_text(written)
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 @pytest.mark.parametrize("how", ["SIGHUP", "restart"])
@@ -139,7 +133,6 @@ def test_units_come_go_and_are_refused_while_another_loses_no_tick_and_no_readin
 
 
 def test_a_connector_that_is_rebuilt_is_told_where_its_units_stand(tmp_path, monkeypatch):
-
     told = []
     monkeypatch.setattr(OpcuaClient, "resume", lambda _, unit, progress: told.append((unit, progress.last_value)))
 
@@ -200,9 +193,9 @@ def test_afresh_begins_a_new_run_at_the_start_and_not_with_a_reload(tmp_path):
 def test_with_no_usable_config_the_daemon_names_each_problem_and_ends(tmp_path):
     write_tank(tmp_path, "syntax", ("[reactor]", "[reactor"))
     write_tank(tmp_path, "model", ("k * (feed", "kk * (feed"))
-    result = softsensor("run", tmp_path, "--set", "http.listen=127.0.0.1:0")
-    assert result.returncode == 2
-    assert all(words in result.stderr for words in ("not valid TOML", "kk"))
+    status, output = finished("run", tmp_path, settings={"http.listen": "127.0.0.1:0"})
+    assert status == 2
+    assert all(words in output for words in ("not valid TOML", "kk"))
 
 
 def test_the_page_moves_with_its_address_unless_that_is_taken_and_systemd_is_told(tmp_path):

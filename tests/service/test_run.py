@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 
 from softsensor.service.metrics import MEANINGS
 from tests.support.broker import Subscriber
-from tests.support.daemon import TANK, Daemon, as_message, replayed, set_options, tank, without_units
-from tests.support.environment import ROOT, require, softsensor, wait_until
+from tests.support.daemon import TANK, Daemon, as_message, finished, replayed, tank, without_units
+from tests.support.environment import ROOT, require, wait_until
 
 ESTIMATES = "softsensor/tank/estimate"
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
@@ -49,12 +49,10 @@ def test_a_url_is_enough_from_silence_to_estimates_to_a_clean_stop(broker, tmp_p
         assert daemon.get("/healthz") == daemon.get("/readyz") == (200, "ok\n")
         assert "g/L" in daemon.get("/")[1]
 
-        second = softsensor("run", TANK, *set_options(keys))
-        assert second.returncode == 2
-        assert "is in use by another daemon" in second.stderr
-        taken = softsensor("run", TANK, "--set", f"http.listen={urlsplit(daemon.url).netloc}")
-        assert taken.returncode == 2
-        assert "http.listen: cannot serve on" in taken.stderr
+        status, output = finished("run", TANK, settings=keys | {"http.listen": "127.0.0.1:0"})
+        assert (status, "is in use by another daemon" in output) == (2, True)
+        status, output = finished("run", TANK, settings={"http.listen": urlsplit(daemon.url).netloc})
+        assert (status, "http.listen: cannot serve on" in output) == (2, True)
 
         assert daemon.stop() == 0
         assert "Traceback" not in daemon.output

@@ -1,7 +1,7 @@
 """Headless Chromium, which talks to nothing but the page under test."""
 
 import shutil
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from playwright.sync_api import expect, sync_playwright
 
@@ -22,12 +22,18 @@ _PATIENCE_MS = 60_000
 
 
 @contextmanager
-def browser_page(**options):
-    """Fails afterwards if a script threw, opened a dialog or broke the Content-Security-Policy."""
-    chromium, problems = require(shutil.which("chromium"), "chromium"), []
+def chromium():
+    path = require(shutil.which("chromium"), "chromium")
     expect.set_options(timeout=_PATIENCE_MS)
-    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=chromium, args=_FLAGS) as browser:
-        page = browser.new_page(**options)
+    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=path, args=_FLAGS) as browser:
+        yield browser
+
+
+@contextmanager
+def browser_page(browser=None, **options):
+    """In `browser`, or a new one. Fails afterwards if a script threw, opened a dialog or broke the page's policy."""
+    problems = []
+    with nullcontext(browser) if browser else chromium() as running, running.new_page(**options) as page:
         page.set_default_timeout(_PATIENCE_MS)
         page.on("pageerror", problems.append)
         page.on("dialog", lambda dialog: (problems.append(dialog.message), dialog.dismiss()))

@@ -4,6 +4,7 @@ import csv
 import json
 import re
 import subprocess
+import sys
 import tempfile
 import urllib.error
 import urllib.request
@@ -15,7 +16,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from softsensor.config.load import load_config
 from softsensor.replay.journal import replay_journal
 from softsensor.samples import iso_time
-from tests.support.environment import COMMAND, DIRECT, wait_until
+from tests.support.environment import DIRECT, wait_until
+from tests.support.nursery import Forked
 
 TANK = Path(__file__).with_name("tank.toml")
 
@@ -33,11 +35,15 @@ def set_options(settings):
 
 
 class Running:
-    """`with Running("play", ...) as process:` is a softsensor command in the background."""
+    """`with Running("play", ...) as process:` is a softsensor command in the background.
 
-    def __init__(self, *arguments, settings=None, env=None, command=COMMAND, patience=60):
-        self._command = [*command, *map(str, arguments), *set_options(settings or {})]
-        self._env, self._patience = env, patience
+    `prelude` is Python that runs before it. With `from_scratch` it is not forked, so that its costs are all its own.
+    """
+
+    def __init__(self, *arguments, settings=None, env=None, prelude="", from_scratch=False, patience=60):
+        self._arguments = [*map(str, arguments), *set_options(settings or {})]
+        self._env, self._prelude, self._patience = env, prelude, patience
+        self._is_forked = sys.platform == "linux" and not from_scratch
 
     def __enter__(self):
         self._folder = tempfile.TemporaryDirectory(prefix="softsensor-test-")
@@ -56,7 +62,12 @@ class Running:
 
     def start(self):
         with self._output.open("w") as output:
-            self.process = psutil.Popen(self._command, stdout=output, stderr=subprocess.STDOUT, env=self._env)
+            if self._is_forked:
+                self.process = Forked(self._arguments, self._output, self._env, self._prelude)
+            else:
+                script = f"{self._prelude}\nfrom softsensor.cli.app import main\nmain()"
+                command = [sys.executable, "-c", script, *self._arguments]
+                self.process = psutil.Popen(command, stdout=output, stderr=subprocess.STDOUT, env=self._env)
         return self
 
     @property
@@ -81,6 +92,12 @@ class Running:
         if self.process.poll() is None:
             self.process.kill()
             self.process.wait()
+
+
+def finished(*arguments, settings=None):
+    """The exit status and the output of a command that ends by itself."""
+    with Running(*arguments, settings=settings) as command:
+        return command.process.wait(60), command.output
 
 
 class Daemon(Running):
@@ -110,9 +127,10 @@ class Daemon(Running):
 
     def metric(self, name, **labels):
         """The sum of the series of softsensor_<name> with these labels, or None if there is none."""
+        lines = (line for line in self.get("/metrics")[1].splitlines(keepends=True) if name in line)
         values = [
             sample.value
-            for family in text_string_to_metric_families(self.get("/metrics")[1])
+            for family in text_string_to_metric_families("".join(lines))
             for sample in family.samples
             if sample.name == f"softsensor_{name}" and labels.items() <= sample.labels.items()
         ]

@@ -22,12 +22,12 @@ def enter(page, value, token):
     return expect(page.locator("#lab output"))
 
 
-def test_an_operator_watches_enters_a_result_and_loses_the_daemon():
+def test_an_operator_watches_enters_a_result_and_loses_the_daemon(browser):
     described = dict.fromkeys(["description", "signals.probe.description", "estimates.c.description"], MARKUP)
     settings = {**described, "timezone": ZONE, "signals.feed.initial": 3, "http.lab_token.env": "LAB_TOKEN"}
     with (
         Daemon(TANK, settings=settings, env=os.environ | {"LAB_TOKEN": TOKEN}) as daemon,
-        browser_page(timezone_id="America/Lima") as page,
+        browser_page(browser, timezone_id="America/Lima") as page,
     ):
         page.goto(daemon.url)
         clock = page.locator("#status time")
@@ -55,8 +55,8 @@ def test_an_operator_watches_enters_a_result_and_loses_the_daemon():
         notice.to_be_visible()
 
 
-def test_the_demo_opens_on_the_estimate_beside_the_truth_and_the_lab():
-    with Running("demo") as demo, browser_page() as page:
+def test_the_demo_opens_on_the_estimate_beside_the_truth_and_the_lab(browser):
+    with Running("demo") as demo, browser_page(browser) as page:
         demo.says("ethanol_out")
         page.goto(demo.says(r"http://\S+")[0])
         outlet = "[data-trend=ethanol_out]"
@@ -71,9 +71,12 @@ def test_the_demo_opens_on_the_estimate_beside_the_truth_and_the_lab():
     assert abs(profile[max(profile)] - estimate[max(estimate)]) < 0.2
 
 
-def test_an_open_page_tells_of_an_edited_file_and_marks_the_reload_and_a_restart(tmp_path):
+def test_an_open_page_tells_of_an_edited_file_and_marks_the_reload_and_a_restart(browser, tmp_path):
     (file := tmp_path / "tank.toml").write_text(TANK.read_text())
-    with Daemon(file, settings={"state_dir": tmp_path, "signals.feed.initial": 3}) as daemon, browser_page() as page:
+    with (
+        Daemon(file, settings={"state_dir": tmp_path, "signals.feed.initial": 3}) as daemon,
+        browser_page(browser) as page,
+    ):
         page.goto(daemon.url)
         before = wait_until(lambda: plotted(page, TREND, "estimate"), "the trend")
         file.write_text(TANK.read_text().replace("k = 0.5", "k = 0.6"))

@@ -39,9 +39,9 @@ def served(tmp_path_factory):
         yield daemon, past
 
 
-def test_an_engineer_finds_yesterday_zooms_to_every_tick_and_exports_it(served):
+def test_an_engineer_finds_yesterday_zooms_to_every_tick_and_exports_it(browser, served):
     daemon, past = served
-    with browser_page(timezone_id="America/Lima", viewport={"width": 1300, "height": 1000}) as page:
+    with browser_page(browser, timezone_id="America/Lima", viewport={"width": 1300, "height": 1000}) as page:
         page.goto(daemon.url)
         page.get_by_role("button", name="Dates").click()
         for label, second in (("From", -3 * 86400), ("to", 4000)):
@@ -90,8 +90,8 @@ def test_an_engineer_finds_yesterday_zooms_to_every_tick_and_exports_it(served):
         wait_until(lambda: shown(page, TREND)[0] > past.start + 80_000, "the present")
 
 
-def test_a_page_left_open_is_sent_each_tick_once_and_draws_limits_and_the_forecast():
-    with Daemon(TANK, settings=SETTINGS | {"period": 0.25, "coast": "1 h"}) as daemon, browser_page() as page:
+def test_a_page_left_open_is_sent_each_tick_once_and_draws_limits_and_the_forecast(browser):
+    with Daemon(TANK, settings=SETTINGS | {"period": 0.25, "coast": "1 h"}) as daemon, browser_page(browser) as page:
         page.goto(f"{daemon.url}/#60")
         first, answers = wait_until(lambda: plotted(page, TREND, "estimate"), "the trend"), []
         page.on("response", lambda one: "parts=estimates" in one.url and answers.append(one))
@@ -111,12 +111,12 @@ def test_a_page_left_open_is_sent_each_tick_once_and_draws_limits_and_the_foreca
         assert page.locator(TREND).evaluate("({ chart }) => chart.frame.up[0]") > -1  # a far limit flattens nothing
 
 
-def test_on_a_phone_all_fits_a_finger_pans_and_the_lab_is_one_tap_away(tmp_path):
+def test_on_a_phone_all_fits_a_finger_pans_and_the_lab_is_one_tap_away(browser, tmp_path):
     for name in ("a", "the_reactor_with_a_very_long_name_in_building_12"):
         more = "".join(f'\nconcentration_at_the_outlet_{i} = "c"' for i in range(5))
         text = TANK.read_text().replace('"tank"', f'"{name}"').replace("[estimates]", f"[estimates]{more}")
         (tmp_path / f"{name}.toml").write_text(text)
-    with Daemon(tmp_path, settings=SETTINGS) as daemon, browser_page(**PHONE) as page:
+    with Daemon(tmp_path, settings=SETTINGS) as daemon, browser_page(browser, **PHONE) as page:
         page.goto(daemon.url)
         assert page.evaluate("document.documentElement.scrollWidth") == 360
         page.get_by_role("link", name="the_reactor").click()
@@ -144,10 +144,10 @@ def test_on_a_phone_all_fits_a_finger_pans_and_the_lab_is_one_tap_away(tmp_path)
         wait_until(lambda: np.ptp(shown(page, plot)) == pytest.approx((end - start) / 2, rel=0.05), "the pinch")
 
 
-def test_the_cursor_gives_each_number_with_its_own_time_and_quality(served):
+def test_the_cursor_gives_each_number_with_its_own_time_and_quality(browser, served):
     daemon, past = served
     doubtful = next(time for time, one in past.published.items() if time > past.start + 200 and one.quality)
-    with browser_page(viewport={"width": 1300, "height": 1000}) as page:
+    with browser_page(browser, viewport={"width": 1300, "height": 1000}) as page:
         page.goto(f"{daemon.url}/#{iso_time(doubtful - 5)}/{iso_time(doubtful + 25)}")
         wait_until(lambda: plotted(page, TREND, "filled"), "the outage")
         readout = expect(page.locator(f"{TREND} .readout"))
@@ -161,8 +161,8 @@ def test_the_cursor_gives_each_number_with_its_own_time_and_quality(served):
         expect(page.locator("#csv")).to_have_attribute("href", re.compile("start=1970"))
 
 
-def test_a_page_that_slept_is_not_current_until_it_has_asked(served):
-    with browser_page() as page:
+def test_a_page_that_slept_is_not_current_until_it_has_asked(browser, served):
+    with browser_page(browser) as page:
         page.goto(served[0].url)
         wake = """() => {
             const now = Date.now;
@@ -174,17 +174,17 @@ def test_a_page_that_slept_is_not_current_until_it_has_asked(served):
         expect(page.locator("#lost")).to_be_hidden()
 
 
-def test_a_profile_that_is_bad_does_not_look_like_a_good_one():
-    with Daemon("etbe", settings={"period": 0.5}) as daemon, browser_page() as page:
+def test_a_profile_that_is_bad_does_not_look_like_a_good_one(browser):
+    with Daemon("etbe", settings={"period": 0.5}) as daemon, browser_page(browser) as page:
         page.goto(daemon.url)
         expect(page.locator("#status")).to_contain_text("bad")
         colour = "({ chart }) => chart.layers.find((layer) => layer.name === 'profile')?.colour"
         wait_until(lambda: page.locator("[data-profile=ethanol]").evaluate(colour) == "bad", "its colour")
 
 
-def test_time_axes_follow_the_zone_through_a_change_of_the_clocks(served):
+def test_time_axes_follow_the_zone_through_a_change_of_the_clocks(browser, served):
     labels = "([start, end]) => new Clock('Europe/Berlin').ticks([start, end].map(Date.parse), 6)"
-    with browser_page() as page:
+    with browser_page(browser) as page:
         page.goto(served[0].url)
         hours, days, months = (
             {iso_time(time / 1000): label for time, label in page.evaluate(labels, period)}
