@@ -9,7 +9,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from softsensor.config.schema import Config
-from softsensor.journal.reader import JournalReader, Segment
+from softsensor.journal.reader import JournalReader, Segment, as_number
 from softsensor.samples import Sample
 
 _LATE_PERIODS = 2
@@ -71,7 +71,7 @@ def late_samples(journal: JournalReader, config: Config, segment: Segment, end: 
         for number, signal, value, quality, sampled_at, _ in rows:
             if _is_online(config, signal):
                 due = max(sampled_at, segment.began_at)
-                late[holder.id, number] = Sample(signal, math.nan if value is None else value, quality, sampled_at, due)
+                late[holder.id, number] = Sample(signal, as_number(value), quality, sampled_at, due)
     return late
 
 

@@ -12,7 +12,7 @@ from softsensor.engine.compiled import fingerprint
 from softsensor.engine.edits.kinship import Scale, forebears, scale
 from softsensor.errors import InputError
 from softsensor.journal.lab_acts import Act, acts_of
-from softsensor.journal.reader import JournalReader, Segment
+from softsensor.journal.reader import JournalReader, Segment, as_number
 from softsensor.samples import Estimate, LabCheck
 
 
@@ -89,7 +89,7 @@ def lab_checks(journal: JournalReader, config: Config, start: float, end: float)
             [segment.id, start, end],
         ).fetchall():
             converter = LabConverter(_then(journal, segment, config), config)
-            checks = (LabCheck._make(math.nan if cell is None else cell for cell in row) for row in rows)
+            checks = (LabCheck._make(map(as_number, row)) for row in rows)
             yield from filter(None, map(converter.check, checks))
 
 

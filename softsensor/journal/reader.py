@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from softsensor.errors import InputError
 from softsensor.journal.layout import FILE_NAME, format_of
 from softsensor.journal.marks import Kind, Mark
-from softsensor.samples import Estimate, LabCheck, Quality, Sample
+from softsensor.samples import Estimate, Quality, Sample
 
 
 class Segment(NamedTuple):
@@ -31,7 +31,7 @@ class Checkpoint(NamedTuple):
 
 
 class JournalReader:
-    """Estimates come without their lab checks, which `lab_checks` gives."""
+    """Estimates come without their lab checks, which `past.lab_checks` gives."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._query = connection.execute
@@ -81,7 +81,7 @@ class JournalReader:
                WHERE segment = ? AND number > ? ORDER BY number""",
             [segment.id, after],
         )
-        return (Sample(signal, _number(value), *rest) for signal, value, *rest in rows)
+        return (Sample(signal, as_number(value), *rest) for signal, value, *rest in rows)
 
     def estimates(self, segment: Segment, start: float = -math.inf, end: float = math.inf) -> Iterator[Estimate]:
         rows = self._query(
@@ -96,17 +96,6 @@ class JournalReader:
         """What a unit published from `start` to `end`, in that order. A changed config may have changed the names."""
         for segment in self.segments(unit):
             yield from self.estimates(segment, start, end)
-
-    def lab_checks(self, unit: str, start: float = -math.inf, end: float = math.inf) -> list[LabCheck]:
-        """The last check of each result that was sampled from `start` to `end`."""
-        rows = self._query(
-            """SELECT signal, sampled_at, received_at, value, predicted, sd, verdict
-               FROM segments JOIN lab_checks ON segment = id
-               WHERE unit = ? AND sampled_at BETWEEN ? AND ? ORDER BY sampled_at, id""",
-            [unit, start, end],
-        )
-        checks = (LabCheck._make([signal, *map(_number, numbers), verdict]) for signal, *numbers, verdict in rows)
-        return list({check[:2]: check for check in checks}.values())
 
 
 @contextmanager
@@ -124,10 +113,10 @@ def read_journal(state_dir: Path) -> Iterator[JournalReader]:
         ) from None
 
 
-def _number(stored: Any) -> float:
+def as_number(stored: Any) -> float:
     """SQLite and JSON both keep NaN as null."""
     return math.nan if stored is None else stored
 
 
 def _numbers(text: str) -> dict[str, float]:
-    return {name: _number(value) for name, value in json.loads(text).items()}
+    return {name: as_number(value) for name, value in json.loads(text).items()}

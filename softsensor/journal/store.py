@@ -7,13 +7,14 @@ import sqlite3
 import threading
 import time
 from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from softsensor.errors import InputError, joined
 from softsensor.journal import lock
-from softsensor.journal.layout import FILE_NAME, Cause, code_of, files_of, format_of, is_damage, migrate
+from softsensor.journal.layout import FILE_NAME, Cause, code_of, files_of, is_damage
+from softsensor.journal.opening import open_to_write, read_once
 from softsensor.journal.reader import JournalReader, Segment
 from softsensor.journal.salvage import replace_damaged
 from softsensor.journal.shelf import FileShelf
@@ -24,8 +25,6 @@ T = TypeVar("T")
 
 RETRY = 5.0  # s between attempts on a journal that failed
 _RETRY_OF_SALVAGE = 600.0  # s, since each attempt fills the disk
-_LARGEST_CHECKED = 100e6  # bytes; checking a larger file would hold up the start
-_CACHE = 512  # KiB; the system's own cache serves nearly as well
 _ALL_DELETED = "SELECT 1 FROM sqlite_sequence WHERE name = 'segments' AND NOT EXISTS (SELECT 1 FROM segments)"
 
 
@@ -83,15 +82,14 @@ class Store:
             self.mend()
             if connection := self._connection:
                 try:
-                    return self._read(job, "ro", "NORMAL")
+                    return read_once(self._path, job)
                 except sqlite3.Error as error:
                     with self.together:
                         if self._connection is connection:  # or somebody else has dealt with it
                             self._fail(error)
-        # On a full disk there is no room for the shared index, which one that has the file to itself does not need.
-        for mode, locking in (("ro", "NORMAL"), ("rw", "EXCLUSIVE")):
+        for alone in (False, True):
             with suppress(sqlite3.Error):
-                return self._read(job, mode, locking)
+                return read_once(self._path, job, alone=alone)
         return None
 
     def segments(self, unit: str) -> list[Segment]:
@@ -112,7 +110,7 @@ class Store:
                 self._replace(self._damage)
             if self.needs_mending:
                 try:
-                    self._connection = self._open()
+                    self._connection = open_to_write(self._path)
                 except (sqlite3.Error, OSError, InputError) as error:
                     self._fail(error)
 
@@ -138,16 +136,10 @@ class Store:
                 log.info("%s: is being written again.", self._path)
             self._problem = ""
 
-    def _read(self, job: Callable[[JournalReader], T], mode: str, locking: str) -> T:
-        with closing(sqlite3.connect(f"{self._path.absolute().as_uri()}?mode={mode}", uri=True)) as connection:
-            connection.executescript(f"PRAGMA locking_mode = {locking}; PRAGMA query_only = ON")
-            format_of(connection, self._path)
-            return job(JournalReader(connection))
-
     def _open_at_start(self, was_used: bool) -> None:
         emptied = was_used and not (self._path.exists() and self._path.stat().st_size)
         try:
-            self._connection = self._open()
+            self._connection = open_to_write(self._path)
             emptied |= bool(self._connection.execute(_ALL_DELETED).fetchone())
         except (sqlite3.Error, OSError) as error:
             if code_of(error) in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN):
@@ -157,22 +149,6 @@ class Store:
         if emptied:
             log.error("%s: was emptied or deleted, although a daemon has run here. A new one begins.", self._path)
             self.loss = Cause.EMPTIED_JOURNAL
-
-    def _open(self) -> sqlite3.Connection:
-        connection = sqlite3.connect(self._path, timeout=0.2, check_same_thread=False)
-        try:
-            found = format_of(connection, self._path)
-            if found and self._path.stat().st_size < _LARGEST_CHECKED:
-                _check(connection)
-            connection.executescript(
-                f"""PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;
-                PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = {32 << 20}; PRAGMA cache_size = -{_CACHE}"""
-            )
-            migrate(connection, found)
-        except BaseException:
-            connection.close()
-            raise
-        return connection
 
     def _fail(self, error: Exception) -> None:
         self.failures += 1
@@ -204,10 +180,3 @@ class Store:
         if self._connection:
             self._connection.close()
         self._connection = None
-
-
-def _check(connection: sqlite3.Connection) -> None:
-    if connection.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
-        error = sqlite3.DatabaseError("it fails SQLite's check")
-        error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
-        raise error

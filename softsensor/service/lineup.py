@@ -20,8 +20,8 @@ def same_text(one: Config, other: Config) -> bool:
 class Lineup:
     def __init__(self, configs: Sequence[Config], deliver: Deliver, trusted: Sequence[Config] = ()) -> None:
         """Raises ConfigError. Where two clash, the blame is not on the one that is `trusted`."""
-        names = {id(config) for config in trusted}
-        in_turn = sorted(configs, key=lambda config: id(config) not in names)
+        known = {id(config) for config in trusted}
+        in_turn = sorted(configs, key=lambda config: id(config) not in known)
         for clash in _clashes(in_turn):
             raise clash
         self.configs = {config.name: config for config in configs}

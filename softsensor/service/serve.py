@@ -58,7 +58,7 @@ def _listed(names: list[str]) -> str:
 
 
 def _allow_many_files() -> None:
-    """Each state_dir takes four, and the usual soft limit is 1,024."""
+    """Each state_dir takes up to five, and the usual soft limit is 1,024."""
     if sys.platform != "win32":
         import resource
 

@@ -37,7 +37,7 @@ class Snapshot:
     published_at: float | None = None  # by the wall clock, also where the unit follows the data's
     health: Mapping[str, SignalHealth] = field(default_factory=dict)
     states: Mapping[str, Array] = field(default_factory=dict)
-    workings: Mapping[float, Workings] = field(default_factory=dict)  # of the last round's estimates, by time
+    workings: Mapping[float, Workings] = field(default_factory=dict)  # of the last turn's estimates, by time
     is_watched: bool = False  # whether those have the signals too
     lab: Mapping[str, LabRecord] = field(default_factory=dict)
     lab_changes: int = 0  # grows with each result and each verdict
@@ -68,10 +68,7 @@ def with_check(records: Mapping[str, LabRecord], check: LabCheck, config: Config
     scores = before.scores if before else ()
     if before and check.sampled_at == before.check.sampled_at:
         scores = scores[:-1]
-    sd = (
-        check.sd
-        if check.sd > 0
-        else (signal.scatter + signal.relative_noise * abs(check.value)) * (not signal.calibration)
-    )
+    own_sd = 0.0 if signal.calibration else signal.scatter + signal.relative_noise * abs(check.value)
+    sd = check.sd if check.sd > 0 else own_sd
     score = (check.predicted - check.value) / sd if sd else 0.0
     return {**records, check.signal: LabRecord(check, (*scores, score)[-_RESULTS_FOR_DRIFT:])}

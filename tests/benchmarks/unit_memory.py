@@ -1,4 +1,4 @@
-"""What one unit's engine holds once its window for late results is full."""
+"""What one unit's engine holds once its window for late results is full, if it puts nothing away."""
 
 import tracemalloc
 
@@ -17,5 +17,6 @@ def main():
         saved = engine.checkpoint()
         tracemalloc.start()
         copies = [Engine.restore(config, saved) for _ in range(COPIES)]
-        print(f"{example}: {tracemalloc.get_traced_memory()[0] / len(copies) / 1000:.0f} kB")
+        frames = engine.history.frames.rows.nbytes  # they are not on Python's heap
+        print(f"{example}: {(tracemalloc.get_traced_memory()[0] / len(copies) + frames) / 1000:.0f} kB")
         tracemalloc.stop()

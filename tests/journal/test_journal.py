@@ -6,6 +6,7 @@ import pytest
 
 from softsensor.errors import InputError
 from softsensor.journal import store
+from softsensor.journal.past import lab_checks
 from softsensor.journal.reader import read_journal
 from softsensor.samples import Quality, Sample
 from tests.support.daemon import TANK, csv_rows, replayed, tank
@@ -58,7 +59,8 @@ def test_history_has_the_estimates_the_lab_checks_the_samples_and_the_config(con
         with read_journal(config.state_dir) as journal:
             assert texts(journal.history("tank")) == texts(one._replace(lab=()) for one in rig.published)
             assert [one.time - START for one in journal.history("tank", START + 5, START + 7)] == [5, 6, 7]
-            assert journal.lab_checks("tank") == [check for one in rig.published for check in one.lab] != []
+            checks = [*lab_checks(journal, config, -math.inf, math.inf)]
+            assert checks == [check for one in rig.published for check in one.lab] != []
             first = next(journal.samples(journal.segments("tank")[0]))
     assert repr(first) == repr(Sample("probe", math.nan, 2, START - 1.4, START - 1.3))
     assert json.loads(query(config.state_dir, "SELECT config FROM segments")[0][0])["parameters"] == {"k": 0.5}

@@ -18,9 +18,10 @@ from tests.support.opcua_plant import Plant
 KILLS = 20
 BRISK_AND_TELLS_ITS_TASKS = """
 import asyncio, os, signal
-from softsensor.connectors.mqtt import terms
+from softsensor.connectors.mqtt import dial, terms
 from softsensor.connectors.opcua import client
 terms.KEEPALIVE, client.CHECK_INTERVAL = 1, 0.1
+dial.LONGEST_PAUSE = 0.2
 signal.signal(signal.SIGUSR1, lambda *_: os.write(1, b"%d tasks;" % len(asyncio.all_tasks())))
 """
 
@@ -72,7 +73,7 @@ def test_quality_drops_and_recovers_as_the_broker_and_the_server_fail():
     require(MOSQUITTO, "Mosquitto")
     with Broker() as broker, Plant({"probe": 3.0}) as server, Subscriber(broker) as plant:
         keys = {"mqtt.url": broker.url, "opcua.url": server.url, "signals.probe.opcua": server.node("probe")}
-        keys |= {"period": 0.2, "parameters.k": 20, "coast": 0.5}
+        keys |= {"period": 0.2, "parameters.k": 20, "coast": 0.5, "opcua.timeout": 1}
 
         def recovers(value):
             def is_good():

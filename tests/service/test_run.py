@@ -121,8 +121,8 @@ def test_garbage_never_stops_the_daemon_and_no_secret_gets_out(broker, tmp_path)
 
 @linux_only
 def test_a_full_disk_raises_an_alarm_and_estimation_goes_on(broker, tmp_path):
-    keys = quick(broker, state_dir=tmp_path)
-    with Subscriber(broker, ESTIMATES) as plant, Daemon(TANK, settings=keys) as daemon:
+    keys, brisk = quick(broker, state_dir=tmp_path), "from softsensor.journal import store; store.RETRY = 0.2"
+    with Subscriber(broker, ESTIMATES) as plant, Daemon(TANK, settings=keys, prelude=brisk) as daemon:
         feed_until_good(plant, 3.0)
         usual = daemon.process.rlimit(psutil.RLIMIT_FSIZE)
         daemon.process.rlimit(psutil.RLIMIT_FSIZE, (4096, usual[1]))  # the log still fits

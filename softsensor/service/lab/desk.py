@@ -79,10 +79,8 @@ class Desk:
             raise Refused("unknown", signal)
         if sampled_at > self._latest:
             raise Refused("from_the_future", signal)
-        if (reason := self._enquiry.refusal(signal, value, sampled_at + self._shift, Ruling.RESTORED)) not in (
-            "",
-            "duplicate",
-        ):
+        reason = self._enquiry.refusal(signal, value, sampled_at + self._shift, Ruling.RESTORED)
+        if reason not in ("", "duplicate"):
             raise Refused(reason, signal)
 
     def _same_sample(self, signal: str, entry: Entry) -> Line | None:

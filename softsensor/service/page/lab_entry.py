@@ -90,9 +90,10 @@ class LabEntry:
         journal, first = self._daemon.journal(config.name), plan.acts[0]
         journalled = journal is not None and not journal.problem
         sentences = [f"{_HEADINGS[act.action]}: {_described(act, config)}." for act in plan.acts]
-        sentences += plan.doubts * names_doubts + ["It is in no journal, so a restart would lose it."] * (
-            not journalled
-        )
+        if names_doubts:
+            sentences += plan.doubts
+        if not journalled:
+            sentences.append("It is in no journal, so a restart would lose it.")
         return {
             "signal": first.signal,
             "value": first.value,
