@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import compiled
 from softsensor.engine.diagnosis.allowance import PLAIN, Allowance
-from softsensor.engine.diagnosis.wording import Diagnosis
 from softsensor.engine.engine import DIVERGED, SETTLING
-from softsensor.engine.evidence import SUSPECT, WORTH_A_LOOK, WORTH_A_LOOK_IN_THE_LAB, widening
+from softsensor.engine.evidence import widening
 from softsensor.engine.frames import tick_at_or_after
+from softsensor.engine.hindsight.doubts import Doubt, Doubts
 from softsensor.engine.hindsight.past import Block
 from softsensor.engine.hindsight.retrace import Stretch, Tick, steps_of, stretches
 from softsensor.engine.hindsight.smoother import divided, nothing_later, smoothed
@@ -26,7 +26,7 @@ from softsensor.engine.publisher import Publisher
 from softsensor.engine.supervisor import STANDBY, Situation
 from softsensor.numerics.kernel import Array
 from softsensor.observers.base import Frame, State
-from softsensor.observers.kalman.filter import KalmanFilter, Parts, strains
+from softsensor.observers.kalman.filter import KalmanFilter
 from softsensor.samples import Estimate, LabCheck, Quality
 
 HINDSIGHT = "hindsight"
@@ -44,13 +44,6 @@ class Row(NamedTuple):
     started: bool  # whether the observer began from its first guess
 
 
-class _Doubt(NamedTuple):
-    """What hindsight holds against one tick."""
-
-    diagnosis: Diagnosis | None = None
-    had_begun: bool = False
-
-
 class _Smoothed(NamedTuple):
     states: Array  # (ticks, size)
     without: dict[int, State]  # by index: those that would differ without the later readings that are in doubt
@@ -65,8 +58,7 @@ class Review:
         self._sensors = {one.name: i for i, one in enumerate(parts.model.measurements)}
         # What the ticks that have been reviewed hand to those before them:
         self._later: tuple[State, Array] | None = None  # the state that they follow from, and the change to it
-        self._alarmed = self._settles = False
-        self._diagnosis: Diagnosis | None = None
+        self._doubts, self._settles = Doubts(), False
         self._checks = defaultdict[int, dict[tuple[str, float], LabCheck]](dict)  # by the tick of their sampling
 
     def __call__(self, block: Block) -> list[Row]:
@@ -80,29 +72,6 @@ class Review:
             doubts, doubted = self._doubts(stretch, block, allowance)
             rows |= self._rows(stretch, block, doubts, self._smoothed(stretch, block, allowance, doubted))
         return [rows.get(tick) or self._without_a_track(tick, block) for tick in block.said]
-
-    def _doubts(self, stretch: Stretch, block: Block, allowance: Allowance) -> tuple[list[_Doubt], NDArray[np.bool]]:
-        """Per tick; and whether its readings are in doubt. An alarm reaches back while its evidence was building."""
-        layout, doubts, doubted, no_doubt = stretch.observer.layout, [], [], _Doubt()
-        evidence = Parts._make(layout.column(stretch.states, name) for name in Parts._fields)
-        residuals, in_the_lab = None, 0.0
-        for online, (tick, track, *_) in zip(
-            strains(evidence).max(axis=1, initial=0)[::-1].tolist(), reversed(stretch.ticks), strict=True
-        ):
-            if track.residuals is not residuals:
-                residuals = track.residuals
-                in_the_lab = max((math.inf if one.disagrees else one.strain for one in residuals), default=0.0)
-                outlier = any(one.outlier for one in residuals)
-            _, quality, _, _, diagnosis, has_inputs = block.said.get(tick) or (0, Quality.BAD, (), (), None, False)
-            self._diagnosis = diagnosis or self._diagnosis
-            faulty = tick < allowance.plain_from and any(fault.holds(tick) for fault in allowance.faults)
-            building = self._alarmed and (online > WORTH_A_LOOK or in_the_lab > WORTH_A_LOOK_IN_THE_LAB or outlier)
-            alarm = online > 1 or in_the_lab > 1 or diagnosis is not None
-            self._alarmed = alarm or building or faulty
-            doubts.append(_Doubt(self._diagnosis if faulty else diagnosis, not alarm) if self._alarmed else no_doubt)
-            misled = quality == Quality.BAD or not has_inputs or bool(track.rivals and track.rivals.split_in)
-            doubted.append(self._alarmed or misled or online > SUSPECT or in_the_lab > SUSPECT)
-        return doubts[::-1], np.array(doubted[::-1])
 
     def _smoothed(self, stretch: Stretch, block: Block, allowance: Allowance, doubted: NDArray[np.bool]) -> _Smoothed:
         observer, states = stretch.observer, stretch.states.copy()
@@ -147,15 +116,11 @@ class Review:
             self._settles &= before is not None and not disputed
         return unsettled
 
-    def _rows(self, stretch: Stretch, block: Block, doubts: list[_Doubt], smoothed: _Smoothed) -> dict[int, Row]:
+    def _rows(self, stretch: Stretch, block: Block, doubts: list[Doubt], smoothed: _Smoothed) -> dict[int, Row]:
         observer, publisher, rows = stretch.observer, self._publisher, {}
         states, without, unsettled = smoothed
-        own = [
-            i
-            for field in observer.model.fields
-            if self._model.field(field.name)
-            for i in range(observer.n)[field.entries]
-        ]
+        fields = (field for field in observer.model.fields if self._model.field(field.name))  # a fault may add some
+        own = [i for field in fields for i in range(observer.n)[field.entries]]
         for i, (tick, doubt, state, x) in enumerate(zip(stretch.ticks, doubts, states, states[:, own], strict=True)):
             if tick.number not in block.said:
                 continue
@@ -173,7 +138,7 @@ class Review:
             rows[tick.number] = Row(estimate, x, *block.at(tick.number))
         return rows
 
-    def _situation(self, tick: Tick, block: Block, doubt: _Doubt, *, settling: bool) -> tuple[float, Situation]:
+    def _situation(self, tick: Tick, block: Block, doubt: Doubt, *, settling: bool) -> tuple[float, Situation]:
         """What was said of it, and what late data and later ticks have added to that."""
         time, quality, reasons, *_ = block.said[tick.number]
         if quality != Quality.BAD:

@@ -63,6 +63,21 @@ def test_it_goes_on_without_learning_anew(edit):
     assert Quality.BAD not in {one.quality for one in after}
 
 
+def test_it_unlearns_the_results_of_a_signal_that_becomes_score_only():
+    def with_a_second_lab(**keys):
+        return column(INPUTS | LAB | {"night": {"measures": "purity", "lab": True} | keys})
+
+    timeline = Timeline(Engine.restore(column(), learned()[0]), learned()[1], 0.0)
+    timeline, _ = carry(timeline, config := with_a_second_lab())
+    ticks = range(EDITED_AT, EDITED_AT + 9)
+    shifted = [at(30 * tick, "night", purity(tick) + 1) for tick in ticks[2:]]
+    *_, misled = timeline.feed(sorted([*samples(ticks, config), *shifted], key=lambda one: one.received_at))
+    timeline, _ = carry(timeline, config := with_a_second_lab(score_only=True))
+    *_, mended = timeline.feed(samples(range(ticks.stop, ticks.stop + 2), config))
+    errors = [one.values["purity"] - purity((one.time - T0) / 30) for one in (misled, mended)]
+    assert errors == pytest.approx([1, 0], abs=0.1)
+
+
 def test_under_another_period_it_says_that_it_has_to_learn_again():
     state, clock = learned()
     timeline, whole = carry(Timeline(Engine.restore(column(), state), clock, 0.0), config := column(period=60))
