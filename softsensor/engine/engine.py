@@ -383,7 +383,7 @@ class Engine:
         self._history.work()
 
     def put_away(self, shelf: Shelf) -> None:
-        """Most of the window, to save memory. Call it every few ticks. It changes no estimate."""
+        """Most of the window, to save memory. Call it after each tick. It changes no estimate."""
         self._tape.put_away(shelf)
         if not self._observer.looks_back:  # or it reads the old frames on every tick
             self._history.put_away(shelf)

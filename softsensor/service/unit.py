@@ -33,8 +33,6 @@ from softsensor.service.threads import SPELL
 
 log = logging.getLogger(__name__)
 
-_TICKS_PER_TIDYING = 8
-
 
 class Unit:
     """All but `snapshot` and `outline` is for one thread at a time."""
@@ -48,7 +46,6 @@ class Unit:
         self._timeline: Timeline | None = None
         self._is_live, self._stamps = config.clock == "wall", clocks.StampWatch(config)
         self._first_cause, self._last_turn = Cause.FIRST_START, math.inf
-        self._ticks_to_tidying = hash(config.name) % _TICKS_PER_TIDYING  # not all units on one tick
 
     @property
     def snapshot(self) -> Snapshot:
@@ -93,9 +90,7 @@ class Unit:
                 bulletin.issue(timeline := self._timeline_at(now), timeline.advance(now), now)
             if bulletin.estimates or any(arrival.reading.signal in self._lab.signals for arrival in arrivals):
                 bulletin.take_snapshot(self._timeline, now)
-            self._ticks_to_tidying -= len(bulletin.estimates)
-            if self._ticks_to_tidying < 0:
-                self._ticks_to_tidying += _TICKS_PER_TIDYING
+            if bulletin.estimates:
                 self._tidy()
         return bulletin.hand_out()
 
