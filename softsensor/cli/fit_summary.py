@@ -5,10 +5,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from itertools import count
 
-from rich import box
-from rich.table import Table
-
-from softsensor.cli.terminal import console
+from softsensor.cli.terminal import console, print_table
 from softsensor.config.schema import Config
 from softsensor.errors import joined
 from softsensor.fitting.fit import Fit, Validation
@@ -40,7 +37,7 @@ def print_fit(config: Config, fit: Fit) -> None:
     out = console()
     runs = ", ".join(stretch.run for stretch in fit.fitted_on)
     out.print(f"Fitted by {fit.method.replace('-', ' ')} to {len(fit.solution.predictions):,} readings of {runs}:")
-    out.print(_value_table(fit))
+    _print_values(fit)
     for warning in _warnings(fit):
         out.print(warning)
     out.print()
@@ -50,17 +47,17 @@ def print_fit(config: Config, fit: Fit) -> None:
     held = [one.run + (f" after {iso_time(one.since)}" if one.since > -math.inf else "") for one in fit.held_out]
     comparisons = compare(fit.validation.before, fit.validation.after)
     out.print(f"Held out: {', '.join(held)}. Each reading is predicted before it is used:")
-    out.print(_score_table(config, comparisons))
+    _print_scores(config, comparisons)
     for verdict in _verdicts(config, fit.validation, comparisons):
         out.print(verdict)
 
 
-def _value_table(fit: Fit) -> Table:
-    table = _table(["name", "unit"], ["before", "fitted", "standard error"])
-    for free, value, error in fit.solution.values:
-        shown_error = f"{error:.2g}" if math.isfinite(error) else "unknown"
-        table.add_row(free.name, free.unit, f"{free.start:.6g}", f"{value:.6g}", shown_error)
-    return table
+def _print_values(fit: Fit) -> None:
+    rows = (
+        (free.name, free.unit, f"{free.start:.6g}", f"{value:.6g}", f"{sd:.2g}" if math.isfinite(sd) else "unknown")
+        for free, value, sd in fit.solution.values
+    )
+    print_table(["name", "unit"], ["before", "fitted", "standard error"], rows)
 
 
 def _warnings(fit: Fit) -> Iterator[str]:
@@ -79,20 +76,19 @@ def _warnings(fit: Fit) -> Iterator[str]:
         yield "The search stopped short of the best values. Fit again from other values, or free fewer."
 
 
-def _score_table(config: Config, comparisons: Sequence[Comparison]) -> Table:
-    table = _table(["signal", "unit"], ["readings", "RMSE\nbefore", "\nafter", "in 95 % band\nbefore", "\nafter"])
+def _print_scores(config: Config, comparisons: Sequence[Comparison]) -> None:
+    rows = []
     for signal, readings, before, after in comparisons:
         coverages = [f"{one.coverage:.0%}" if one.banded else "-" for one in (before, after)]
         unit = config.signals[signal].calibrated_unit
-        table.add_row(signal, unit, f"{readings:,}", f"{before.rmse:.3g}", f"{after.rmse:.3g}", *coverages)
-    return table
+        rows.append((signal, unit, f"{readings:,}", f"{before.rmse:.3g}", f"{after.rmse:.3g}", *coverages))
+    print_table(["signal", "unit"], ["readings", "RMSE\nbefore", "\nafter", "in 95 % band\nbefore", "\nafter"], rows)
 
 
 def _verdicts(config: Config, validation: Validation, comparisons: Sequence[Comparison]) -> Iterator[str]:
     lab = [one for one in comparisons if config.signals[one.signal].lab]
-    if validation.better and 2 * sum(one.after.rmse > one.before.rmse for one in lab or comparisons) > len(
-        lab or comparisons
-    ):
+    telling = lab or comparisons
+    if validation.better and sum(one.after.rmse > one.before.rmse for one in telling) > len(telling) / 2:
         yield "On the held-out data the fit is better by its own measure, but most RMSEs have grown. Do not rely on it."
     elif validation.better:
         yield "On the held-out data the fitted values are better."
@@ -103,10 +99,3 @@ def _verdicts(config: Config, validation: Validation, comparisons: Sequence[Comp
     if banded := sum(one.after.banded for one in lab):
         inside = sum(one.after.inside for one in lab)
         yield f"The 95 % band covers {inside} of {banded} lab results ({inside / banded:.0%}); 90 to 99 % is right."
-
-
-def _table(texts: Sequence[str], numbers: Sequence[str]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for heading in (*texts, *numbers):
-        table.add_column(heading, justify="left" if heading in texts else "right", overflow="fold")
-    return table

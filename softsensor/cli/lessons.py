@@ -2,10 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from rich import box
-from rich.table import Column, Table
-
-from softsensor.cli.terminal import console
+from softsensor.cli.terminal import console, print_table
 from softsensor.observers.learned.lesson import Lesson
 from softsensor.replay.lessons import HEADINGS, LEGEND, rows
 
@@ -22,11 +19,8 @@ def print_influences(lessons: Sequence[Lesson]) -> None:
         if lesson.influences or lesson.remarks:
             out.print(f"\nWhat {lesson.name} depends on")
         if lesson.influences:
-            columns = (Column(one.lower(), justify="right" if i else "left") for i, one in enumerate(HEADINGS))
-            table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-            for row in rows(lesson):
-                table.add_row(*row)
-            out.print(table)
+            name, *figures = (heading.lower() for heading in HEADINGS)
+            print_table([name], figures, rows(lesson))
         for remark in lesson.remarks:
             out.print(remark)
     if any(lesson.influences for lesson in lessons):

@@ -20,6 +20,15 @@ RunsOption = Annotated[
     Path | None,
     typer.Option("--runs", metavar="TABLE", help="Each run's own numbers: a row per run, and a column per parameter."),
 ]
+JobsOption = Annotated[int, typer.Option("--jobs", metavar="N", min=1, max=61, help="Work in this many processes.")]
+"""Windows allows a pool no more than 61."""
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Work on the cluster of this Dask scheduler instead."),
+]
+SeparateOption = Annotated[
+    bool, typer.Option("--separate", help="Take each file as a run of its own, as each folder is.")
+]
 
 
 def open_config(name: str, observer: str | None, assignments: list[str] | None) -> "Config":

@@ -3,12 +3,9 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from rich import box
-from rich.table import Table
-
 from softsensor.charts.rendering import local
 from softsensor.cli.lessons import print_influences, print_verdicts
-from softsensor.cli.terminal import console
+from softsensor.cli.terminal import console, print_table
 from softsensor.config.schema import Config
 from softsensor.errors import InputError
 from softsensor.replay.batch import Replayed
@@ -59,11 +56,12 @@ def print_runs(config: Config, replayed: Sequence[Replayed]) -> None:
 
 def _print_diagnoses(config: Config, tallies: Mapping[str, Tally]) -> None:
     for label, tally in tallies.items():
+        whose = f" of {label}" if label else ""
         if (earlier := tally.episodes.count - _MOST_LISTED) > 0:
-            console().print(f"\n{earlier} earlier diagnoses{' of ' * bool(label)}{label} are in the column `reasons`.")
+            console().print(f"\n{earlier} earlier diagnoses{whose} are in the column `reasons`.")
         for start, end, diagnosis in list(tally.episodes.latest)[-_MOST_LISTED:]:
             span = f"{local(start, config.timezone)} to {local(end, config.timezone)}"
-            console().print(f"\nDiagnosis{' of ' * bool(label)}{label}, {span}: {diagnosis.text}.", style="bold")
+            console().print(f"\nDiagnosis{whose}, {span}: {diagnosis.text}.", style="bold")
             for mend in diagnosis.mends:
                 console().print(f"  {mend.replace('CONFIG', config.source)}", soft_wrap=True)
 
@@ -93,10 +91,8 @@ def _print_scores(rows: Sequence[tuple[str, Score]], label: str, tallies: Iterab
         else "\nEstimate minus lab result, taken before that result was used:"
     )
     outliers = any(one.outliers for _, one in rows)
-    table = _table(label, "lab signal", "hold last", *["without\noutliers"] * outliers)
-    for name, one in rows:
-        table.add_row(*[name] * bool(label), *_cells(one, *[one.rmse_without_outliers] * outliers))
-    console().print(table)
+    cells = [(name, _cells(one, *[one.rmse_without_outliers] * outliers)) for name, one in rows]
+    _print_table(cells, label, "lab signal", "hold last", *["without\noutliers"] * outliers)
     for name, one in rows:
         if one.unestimated and name != "(all)":
             where = f" in {name}" if label else ""
@@ -107,27 +103,17 @@ def _print_scores(rows: Sequence[tuple[str, Score]], label: str, tallies: Iterab
 
 def _print_forecasts(rows: Sequence[tuple[str, ForecastScore]], label: str) -> None:
     if rows:
-        table = _table(label, "forecast", "no change")
-        for name, one in rows:
-            table.add_row(*[name] * bool(label), *_cells(one))
         console().print("\nForecast minus what the estimates then showed:")
-        console().print(table)
+        _print_table([(name, _cells(one)) for name, one in rows], label, "forecast", "no change")
 
 
-def _table(label: str, subject: str, baseline: str, *more: str) -> Table:
-    """`label` heads a first column that tells the rows apart, such as by observer."""
-    table = Table(
-        *[label] * bool(label),
-        subject,
-        "unit",
-        box=box.SIMPLE_HEAD,
-        show_edge=False,
-        pad_edge=False,
-        collapse_padding=True,
-    )
-    for heading in ("results", "bias", "RMSE", *more, "in 95 %\nband", f"{baseline}:\nbias", f"{baseline}:\nRMSE"):
-        table.add_column(heading, justify="right")
-    return table
+def _print_table(rows: Sequence[tuple[str, list[str]]], label: str, subject: str, baseline: str, *more: str) -> None:
+    """With a `label`, a first column has each row's name, such as its observer."""
+    figures = "results", "bias", "RMSE", *more, "in 95 %\nband", f"{baseline}:\nbias", f"{baseline}:\nRMSE"
+    if label:
+        print_table([label, subject, "unit"], figures, ([name, *cells] for name, cells in rows))
+    else:
+        print_table([subject, "unit"], figures, (cells for _, cells in rows))
 
 
 def _cells(one: Score | ForecastScore, *more: float) -> list[str]:

@@ -7,8 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from softsensor.config.base import Amount, Name, PositiveDuration, Section, Term, UnitText, shorthand
 from softsensor.config.heat import TankEnergy, TubeEnergy
-from softsensor.config.states import Parameter as Parameter
-from softsensor.config.states import State as State
+from softsensor.config.states import Parameter, State
 
 _ARROW = re.compile(r"<->|<=>|->|=>|→|⇌")
 _PARTICIPANT = re.compile(r"\s*(?:(\d+\.?\d*|\.\d+)\s*\*?\s*|([^\W\d]\w*)(?:\s*\*\s*|\s+))?([^\W\d]\w*)\s*")

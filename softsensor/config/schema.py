@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, field_validator, model_validator
 
 from softsensor.config.base import ConfigPath, Duration, Name, PositiveDuration, Section, Term, shorthand
+from softsensor.config.consistency import check_consistency
 from softsensor.config.control import Control
 from softsensor.config.folder import Folder
 from softsensor.config.forecasts import Forecast
@@ -14,13 +15,13 @@ from softsensor.config.logs import Logs, known_zone
 from softsensor.config.mqtt import Mqtt
 from softsensor.config.observers import ObserverName, Observers
 from softsensor.config.opcua import Opcua
-from softsensor.config.reactor import Equations, Parameter, StirredTank, Tubular, declared_units
+from softsensor.config.reactor import Equations, StirredTank, Tubular, declared_units
 from softsensor.config.service import Http, Journal, Limits
 from softsensor.config.signals import Published, Signal
 from softsensor.config.simulation import Simulation
-from softsensor.errors import ConfigError, suggest
+from softsensor.config.states import Parameter
+from softsensor.errors import ConfigError
 
-_MOST_PERIODS_AHEAD = 100_000
 _LEAST_LEARNED_WINDOW = 64  # periods
 
 
@@ -172,55 +173,5 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.grace_time >= self.period:
-            raise ConfigError("grace", "must be shorter than the period.")
-        if self.window / self.period > 1e7:
-            raise ConfigError("window", "holds over ten million periods. Shorten it.")
-        for name, signal in self.signals.items():
-            if signal.delay > self.window:
-                raise ConfigError(f"signals.{name}.delay", "exceeds `window`, so every result is too late. Raise that.")
-        self._check_kind()
-        if self.control:
-            self._check_control(self.control)
-        self._check_forecasts()
-        published = self.estimate_units
-        for name in published:
-            key = f"{'forecasts' if name in self.forecasts else 'estimates'}.{name}"
-            if name in ("time", "quality", "reasons") or (name[-3:] == "_sd" and name[:-3] in published):
-                raise ConfigError(key, "the output already has such a column. Rename it.")
-            low, high = self.limits_of(name)
-            if low is not None and high is not None and low >= high:
-                raise ConfigError(key, f"its low limit, {low:g}, must be below its high limit, {high:g}.")
+        check_consistency(self)
         return self
-
-    def _check_kind(self) -> None:
-        if isinstance(self.reactor, Learned):
-            self.reactor.check(self)
-            return
-        for name, signal in self.signals.items():
-            if signal.measures is not None and not (signal.scatter or signal.relative_noise or signal.score_only):
-                problem = "a measurement needs its standard deviation: set noise or relative_noise."
-                raise ConfigError(f"signals.{name}", problem)
-
-    def _check_forecasts(self) -> None:
-        taken = {*self.estimates, *([self.control.name] if self.control else [])}
-        for name, forecast in self.forecasts.items():
-            if forecast.of and forecast.of not in self.estimates:
-                hint = suggest(forecast.of, self.estimates)
-                raise ConfigError(f"forecasts.{name}.of", f"{forecast.of!r} is not under [estimates]. {hint}")
-            if not 1 <= forecast.horizon / self.period <= _MOST_PERIODS_AHEAD:
-                raise ConfigError(
-                    f"forecasts.{name}.{'ahead' if forecast.of else 'within'}",
-                    f"is {forecast.horizon:g} s. Give from one to {_MOST_PERIODS_AHEAD:,} periods, with a unit, "
-                    'such as "30 min".',
-                )
-            if clash := taken.intersection(forecast.names(name)):
-                raise ConfigError(f"forecasts.{name}", f"the output already has a column {min(clash)}. Rename one.")
-            taken.update(forecast.names(name))
-
-    def _check_control(self, control: Control) -> None:
-        inputs = [name for name, signal in self.signals.items() if signal.measures is None]
-        if control.input not in inputs:
-            raise ConfigError("control.input", f"{control.input!r} is not an input. {suggest(control.input, inputs)}")
-        if control.name in self.estimates:
-            raise ConfigError("control.name", "an estimate has that name. Choose another.")

@@ -1,23 +1,18 @@
 """A review in plain words."""
 
 import math
-import textwrap
-from collections.abc import Iterable, Iterator, Sequence
-
-import numpy as np
+from collections.abc import Iterator
 
 from softsensor.config.units import difference_unit
 from softsensor.design.inputs import Held
 from softsensor.design.precision import Addition, quantities
 from softsensor.design.reference import Reference
-from softsensor.design.response import Response
 from softsensor.design.review import Knowledge, Review
-from softsensor.design.words import amount, duration
+from softsensor.design.trials import chosen_observer, other_observers
+from softsensor.design.words import amount, duration, sentences, table
 from softsensor.errors import joined
 from softsensor.models.observability.unknowns import Hidden
 
-_WIDTH = 100
-_NOTABLE_OFFSET = 0.01  # of the value
 _MOST_ADDITIONS = _MOST_NAMES = 3
 
 
@@ -26,8 +21,8 @@ def report(review: Review) -> Iterator[str]:
     sections = {
         "Operating point": _operating_point,
         "What the sensors determine": _determined,
-        f"The chosen observer, {review.chosen}": _chosen,
-        "Other observers": _others,
+        f"The chosen observer, {review.chosen}": chosen_observer,
+        "Other observers": other_observers,
         "Where another online sensor would help": _additions,
         "Faults that would be noticed": _faults,
         "Likely slips": _slips,
@@ -45,15 +40,15 @@ def _operating_point(review: Review) -> Iterator[str]:
         rows[name] = Held(
             reference.u[review.model.inputs.index(name)], f"holds {config.control.output} at its set point"
         )
-    yield from _table(
+    yield from table(
         [(name, amount(value, config.signals[name].unit, 3), origin) for name, (value, origin) in rows.items()]
     )
     if reference:
-        yield from _sentences(_conditions(review, reference))
+        yield from sentences(_conditions(review, reference))
         return
     missing = [name for name, held in review.inputs.items() if not held]
     problem = f"There is no value for {joined(missing)}" if missing else "The model has no solution at these inputs"
-    yield from _sentences(
+    yield from sentences(
         [
             f"{problem}, so only the structure is checked. "
             "For settling times and noise, pass --log FILE, or give typical values under [simulation.inputs]."
@@ -90,15 +85,15 @@ def _determined(review: Review) -> Iterator[str]:
                 causes.setdefault(f"Nothing here pins down {_cause(known[-1].hidden)}", []).append(quantity.name)
             elif known[0].hidden:
                 causes.setdefault(f"Only the lab pins down {_cause(known[0].hidden)}", []).append(quantity.name)
-    yield from _table(rows)
-    yield from _sentences(f"{cause}. That affects {joined(names)}." for cause, names in causes.items())
+    yield from table(rows)
+    yield from sentences(f"{cause}. That affects {joined(names)}." for cause, names in causes.items())
     if any(field.role == "offset" for field in model.fields):
-        yield from _sentences(
+        yield from sentences(
             ["An offset shows only while what its sensor measures is known, as before a reaction starts."]
         )
     if review.reference and any(one.sd is not None and not one.hidden for one in columns[-1]):
         after = duration(review.reference.duration)
-        yield from _sentences(
+        yield from sentences(
             [f"± is the sd that a Kalman filter reaches in {after} with this config's noise and drifts."]
         )
 
@@ -117,99 +112,11 @@ def _cause(hidden: Hidden) -> str:
     return joined(causes) + (", which can be mistaken for each other" if hidden.disturbances and rates else "")
 
 
-def _chosen(review: Review) -> Iterator[str]:
-    (obstacle, response), model = review.trials[review.chosen], review.model
-    if obstacle:
-        yield from _sentences([f"It cannot work here: {obstacle}"])
-    elif response is None or review.reference is None:
-        yield f"It {_untried(review)}."
-    else:
-        rows = [
-            (
-                "",
-                "value" if review.reference.steady else "at the end",
-                "settles in",
-                "noise",
-                "mostly from (noise gain)",
-            )
-        ]
-        for j, (estimate, value) in enumerate(zip(model.estimates, review.reference.values(model), strict=True)):
-            figures = (
-                _settling(review.reference, response.settling[j]),
-                f"±{amount(response.total_noise[j], estimate.unit)}",
-            )
-            shown = value if abs(value) > 1e-6 * response.total_noise[j] else 0.0
-            rows.append((estimate.name, amount(shown, estimate.unit, 3), *figures, _loudest(review, response, j)))
-        yield from _table(rows)
-        yield from _sentences([*_doubts(review, response), *review.modal_notes])
-
-
-def _settling(reference: Reference, seconds: float) -> str:
-    """Only a steady plant can be extrapolated."""
-    beyond = not reference.steady and reference.duration < seconds < math.inf
-    return f"over {duration(reference.duration)}" if beyond else duration(seconds)
-
-
-def _loudest(review: Review, response: Response, estimate: int) -> str:
-    """The sensor that causes most of an estimate's noise, and the ratio of the two noises."""
-    if not response.total_noise[estimate]:
-        return ""
-    i = int(response.noise[:, estimate].argmax())
-    sensor, unit = review.model.measurements[i], review.model.estimates[estimate].unit
-    per = f" per {sensor.unit}" if sensor.unit and sensor.unit != unit else ""
-    return f"{sensor.name} ({amount(response.gains[i, estimate], '' if sensor.unit == unit else unit)}{per})"
-
-
-def _doubts(review: Review, response: Response) -> Iterator[str]:
-    model = review.model
-    if stuck := [one.name for one, time in zip(model.estimates, response.settling, strict=True) if math.isinf(time)]:
-        yield f"An error in the first guess stays in {joined(stuck)}. Give each state a true `sd`, or add a sensor."
-    if idle := [model.measurements[i].name for i in model.online if not response.noise[i].any()]:
-        yield f"At this operating point no estimate draws on {joined(idle)}."
-    yield from (f"It is {offset}." for offset in _offset(review, response))
-    yield from (f"Quality would be uncertain here: {concern}." for concern in response.concerns)
-
-
-def _offset(review: Review, response: Response) -> Iterator[str]:
-    """The largest, if it stands out from the noise. It comes from interpolating between the sensors of a tube."""
-    assert review.reference is not None
-    tolerated = np.fmax(_NOTABLE_OFFSET * np.abs(review.reference.values(review.model)), 2 * response.total_noise)
-    excess = np.nan_to_num(np.abs(response.offset) / (tolerated + 1e-30))
-    if excess[j := int(excess.argmax())] > 1:
-        estimate = review.model.estimates[j]
-        yield f"off by {amount(response.offset[j], estimate.unit)} on {estimate.name} even with exact readings"
-
-
-def _untried(review: Review) -> str:
-    return "fits the model, but found no solution at this operating point" if review.reference else "applies"
-
-
-def _others(review: Review) -> Iterator[str]:
-    trials = {name: trial for name, trial in review.trials.items() if name != review.chosen}
-    refused = dict[str, list[str]]()
-    for name, (obstacle, response) in trials.items():
-        if obstacle:
-            refused.setdefault(obstacle, []).append(name)
-        else:
-            yield from _sentences([f"{name} {_in_brief(review, response) if response else _untried(review)}."])
-    for obstacle, names in refused.items():
-        yield from _sentences([f"Not {', '.join(names)}: {obstacle}"])
-
-
-def _in_brief(review: Review, response: Response) -> str:
-    """The noise is that of the estimate that is noisiest for its size, with the chosen observer if it works."""
-    assert review.reference is not None
-    yardstick = review.trials[review.chosen].response or response
-    j = int(np.nan_to_num(yardstick.total_noise / (np.abs(review.reference.values(review.model)) + 1e-30)).argmax())
-    estimate, slowest = review.model.estimates[j], response.settling.max()
-    settles = "never settles" if math.isinf(slowest) else f"settles in {_settling(review.reference, slowest)}"
-    noise = f"noise ±{amount(response.total_noise[j], estimate.unit)} on {estimate.name}"
-    return "; ".join([f"applies: {settles}, {noise}", *_offset(review, response), *response.concerns])
-
-
 def _additions(review: Review) -> Iterator[str]:
-    best = review.additions[:_MOST_ADDITIONS]
-    return _sentences(map(_addition, best) if best else ["One more would change little."] * bool(review.reference))
+    if review.additions:
+        yield from sentences(map(_addition, review.additions[:_MOST_ADDITIONS]))
+    elif review.reference:
+        yield "One more would change little."
 
 
 def _addition(addition: Addition) -> str:
@@ -230,22 +137,12 @@ def _faults(review: Review) -> Iterator[str]:
         unit = difference_unit((config.signals.get(name) or config.parameters[name]).unit)
         sudden, gradual = ("never" if math.isinf(size) else f"from {amount(size, unit)}" for size in sizes)
         rows.append((name, sudden, gradual))
-    yield from _table(rows)
+    yield from table(rows)
     notes = [f"These cannot be told apart while the inputs are steady: {joined(group)}." for group in found.confused]
     if unsafe := [one.name for one in found.each if one.misleads]:
         notes.append(f"An error in {joined(unsafe)} can put an estimate outside its band before it is noticed.")
-    yield from _sentences([f"That is within {duration(review.reference.duration)}. Moving inputs show more.", *notes])
+    yield from sentences([f"That is within {duration(review.reference.duration)}. Moving inputs show more.", *notes])
 
 
 def _slips(review: Review) -> Iterator[str]:
-    return _sentences(review.slips)
-
-
-def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ("   ".join(map(str.ljust, row, widths)) for row in rows)
-
-
-def _sentences(texts: Iterable[str]) -> Iterator[str]:
-    for text in texts:
-        yield from textwrap.wrap(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    return sentences(review.slips)

@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterator
 
 from softsensor.config.base import Section
-from softsensor.config.reactor import Equations, State, StirredTank, Tubular
+from softsensor.config.reactor import Equations, StirredTank, Tubular
 from softsensor.config.schema import Config
+from softsensor.config.states import State
 from softsensor.engine.compiled import Compiled, compiled
 from softsensor.engine.publisher import estimates_with_sd
 from softsensor.errors import joined

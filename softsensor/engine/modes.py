@@ -7,7 +7,8 @@ import casadi as ca
 
 from softsensor.config.schema import Config, Modes
 from softsensor.errors import ConfigError, suggest
-from softsensor.models.expressions import Scope, Value
+from softsensor.models.expressions import Scope
+from softsensor.models.values import Value
 from softsensor.numerics.kernel import Kernel, flat, used_entries
 
 

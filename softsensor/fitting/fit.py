@@ -7,8 +7,8 @@ from typing import NamedTuple
 from softsensor.config.load import parse_config
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import compiled
+from softsensor.fitting.coordinates import FreeValue, settings_for
 from softsensor.fitting.criterion import Criterion, Method
-from softsensor.fitting.free import FreeValue, settings_for
 from softsensor.fitting.held_out import split
 from softsensor.fitting.predictions import Predictions, Stretch, predict
 from softsensor.fitting.solver import Solution, Solver, Watch

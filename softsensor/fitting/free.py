@@ -1,8 +1,8 @@
-"""The values that a fit may change: where each is in the config, its unit, and its bounds."""
+"""Finds what the user frees: where it is in the config, its unit, and its bounds."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 from pydantic import BaseModel
 
@@ -13,60 +13,10 @@ from softsensor.config.states import Parameter, State
 from softsensor.config.units import conversion, split_quantity
 from softsensor.engine.compiled import compiled
 from softsensor.errors import InputError, suggest
-from softsensor.fitting.keys import entries, look_up, spelled_out
-from softsensor.models.draft import read_field
+from softsensor.fitting.coordinates import LOWEST_LEVEL, FreeValue
+from softsensor.fitting.keys import entries, look_up
 from softsensor.models.model import Field
-
-_LEVELS = ("noise", "relative_noise", "sd", "drift")
-_KNEE = 0.1  # of the start
-_LOWEST_LEVEL = 1e-3  # of the start
-
-
-@dataclass(frozen=True)
-class FreeValue:
-    """The search moves u = asinh(value / knee), which is a logarithm far from zero but can also cross it."""
-
-    name: str
-    key: str
-    unit: str
-    start: float
-    lower: float = -math.inf
-    upper: float = math.inf
-    doubt: float = 0.0  # the sd of a state's first guess
-
-    @property
-    def is_tuning(self) -> bool:
-        """Whether it says how far to trust the model or the data, rather than what the reactor does."""
-        parts = self.key.split(".")
-        return parts[0] == "observers" or (parts[-1] in _LEVELS and parts[-2] not in ("parameters", "expressions"))
-
-    @property
-    def knee(self) -> float:
-        if self.doubt and not self.start:
-            return self.doubt
-        typical = abs(self.start) or min(self.upper - self.lower, 1.0)
-        return typical * (_LOWEST_LEVEL if self.is_tuning and self.start else _KNEE)
-
-    def coordinate(self, value: float) -> float:
-        return math.asinh(value / self.knee)
-
-    def value(self, coordinate: float) -> float:
-        return self.bounded(self.knee * math.sinh(coordinate))
-
-    def slope(self, value: float) -> float:
-        """d value / du."""
-        return math.hypot(value, self.knee)
-
-    def bounded(self, value: float) -> float:
-        return min(max(value, self.lower), self.upper)
-
-
-def settings_for(config: Config, free: Sequence[FreeValue], values: Iterable[float]) -> dict[str, object]:
-    """What gives `config` these values."""
-    places = {key: table for one in free for key, table in spelled_out(config, one.key).items()}
-    return places | {
-        one.key: f"{value!r} {one.unit}" if one.unit else value for one, value in zip(free, values, strict=True)
-    }
+from softsensor.models.recipes import read_field
 
 
 def read_free(config: Config, options: Sequence[str]) -> list[FreeValue]:
@@ -114,7 +64,7 @@ def _find(config: Config, name: str) -> FreeValue:
         return replace(one, lower=field.lower * factor + shift, upper=field.upper * factor + shift, doubt=doubt)
     lower, upper = _schema_bounds(look_up(config, path[:-1]), path[-1])
     if one.is_tuning and one.start >= 0:
-        lower = max(lower, _LOWEST_LEVEL * one.start)
+        lower = max(lower, LOWEST_LEVEL * one.start)
     return replace(one, lower=lower, upper=upper)
 
 

@@ -13,8 +13,9 @@ from softsensor.config.load import parse_config
 from softsensor.config.schema import Config
 from softsensor.engine.evidence import GATE
 from softsensor.errors import InputError
+from softsensor.fitting.coordinates import FreeValue, settings_for
 from softsensor.fitting.criterion import Criterion, Method
-from softsensor.fitting.free import FreeValue, first_guesses, settings_for
+from softsensor.fitting.free import first_guesses
 from softsensor.fitting.opening import might_be_explained
 from softsensor.fitting.precision import precision
 from softsensor.fitting.predictions import READING, Predictions, Stretch, predict

@@ -8,12 +8,13 @@ from softsensor.config.reactor import Equations
 from softsensor.config.schema import Config
 from softsensor.errors import ConfigError
 from softsensor.models.assembly import assembled
-from softsensor.models.draft import Draft, parameter_field, read_fields
+from softsensor.models.draft import Draft
 from softsensor.models.equations import with_batch_recognised
 from softsensor.models.lags import with_readings_sized
 from softsensor.models.mixture import check_fractions
 from softsensor.models.model import Measurement, Model
 from softsensor.models.rates import with_rates_sized
+from softsensor.models.recipes import parameter_field, read_fields
 from softsensor.models.written import Written
 from softsensor.numerics.kernel import Kernel
 

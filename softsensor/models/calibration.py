@@ -9,7 +9,8 @@ import numpy as np
 
 from softsensor.config.instruments import Calibration
 from softsensor.errors import ConfigError
-from softsensor.models.expressions import Scope, Value
+from softsensor.models.expressions import Scope
+from softsensor.models.values import Value
 from softsensor.numerics.kernel import Array, Kernel, Symbolic
 
 _SEGMENTS = 32  # of an expression, for the slope that converts its noise

@@ -9,9 +9,10 @@ from softsensor.config.reactor import StirredTank, Tubular, species_entries
 from softsensor.config.units import Dimension, dimension, parse_unit, split_quantity
 from softsensor.errors import ConfigError, suggest
 from softsensor.models.draft import Draft
-from softsensor.models.expressions import NUMBER, Scope, product
+from softsensor.models.expressions import Scope
 from softsensor.models.mixture import Mixture
 from softsensor.models.species import charge, species_field
+from softsensor.models.values import NUMBER, product
 from softsensor.numerics.kernel import Symbolic, flat
 
 

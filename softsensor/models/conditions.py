@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 
 from softsensor.errors import ConfigError
-from softsensor.models.expressions import Scope, Value, parse
+from softsensor.models.expressions import Scope, parse
+from softsensor.models.values import Value
 from softsensor.numerics.kernel import Array, Symbolic, depends_on, flat, used_entries
 
 _SIGNS: dict[type, int] = {ast.Gt: 1, ast.GtE: 1, ast.Lt: -1, ast.LtE: -1}

@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import casadi as ca
 
-from softsensor.config.reactor import Equations
+from softsensor.config.reactor import Equations, EquationState
 from softsensor.errors import ConfigError
-from softsensor.models.draft import KNOWN_CHARGE, Balances, Draft, first_guess, read_field
+from softsensor.models.draft import Balances, Draft
 from softsensor.models.model import Field, Model
 from softsensor.models.observability.ranks import is_batch
+from softsensor.models.recipes import KNOWN_CHARGE, first_guess, read_field
 from softsensor.models.written import Written
 from softsensor.numerics.kernel import Symbolic, depends_on, flat
 
@@ -35,17 +36,26 @@ def equation_balances(reactor: Equations, draft: Draft) -> Balances:
     return Balances(transport, K, unknown, list(reactor.unknown_rates), rates.elements(), unknown)
 
 
-def _state_field(name: str, written: Written, before: Mapping[str, Field]) -> Field:
-    assert isinstance(written.config.reactor, Equations)
-    states = written.config.reactor.states
+@lru_cache(maxsize=1)
+def _as_written(written: Written) -> dict[str, Field]:
     fields = {}
-    for other, state in states.items():
-        key = f"reactor.states.{other}"
-        fields[other] = read_field(other, key, state, first_guess(written, state, key, state.unit), state.unit)
-    field = fields[name]
+    for name, state in _states(written).items():
+        key = f"reactor.states.{name}"
+        fields[name] = read_field(name, key, state, first_guess(written, state, key, state.unit), state.unit)
+    return fields
+
+
+def _states(written: Written) -> dict[str, EquationState]:
+    assert isinstance(written.config.reactor, Equations)
+    return written.config.reactor.states
+
+
+def _state_field(name: str, written: Written, before: Mapping[str, Field]) -> Field:
+    fields = _as_written(written)
+    field, stated = fields[name], _states(written)[name].sd is not None
     # A volume, which is known exactly, says nothing of how large concentrations are.
     largest = max((abs(one.initial) for one in fields.values() if one.unit == field.unit and one.sd), default=0)
-    return replace(field, charged=field.guessed and states[name].sd is not None and field.sd <= KNOWN_CHARGE * largest)
+    return replace(field, charged=field.guessed and stated and field.sd <= KNOWN_CHARGE * largest)
 
 
 def with_batch_recognised(model: Model) -> Model:

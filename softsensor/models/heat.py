@@ -18,10 +18,12 @@ from softsensor.config.states import State
 from softsensor.config.units import dimension, split_quantity
 from softsensor.errors import ConfigError
 from softsensor.models.chemistry import uniform
-from softsensor.models.draft import Draft, first_guess, read_field
-from softsensor.models.expressions import Scope, product
+from softsensor.models.draft import Draft
+from softsensor.models.expressions import Scope
 from softsensor.models.model import Field
+from softsensor.models.recipes import first_guess, read_field
 from softsensor.models.species import vessel
+from softsensor.models.values import product
 from softsensor.models.written import Written
 from softsensor.numerics.kernel import Symbolic, flat
 
@@ -102,9 +104,8 @@ class Surroundings:
     def slopes(self, scope: Scope) -> Symbolic:
         """Of the states that were added, in K/s."""
         jacket = [] if self._jacket is None else [self._jacket_slope(scope)]
-        return flat(
-            *jacket, *([] if self._solids is None else [-self._from_solids(scope) / self._solids_capacity(scope)])
-        )
+        solids = [] if self._solids is None else [-self._from_solids(scope) / self._solids_capacity(scope)]
+        return flat(*jacket, *solids)
 
     def _through_wall(self, scope: Scope) -> Symbolic:
         beyond = self._jacket

@@ -13,7 +13,8 @@ from softsensor.config.reactor import StirredTank, Tubular, species_entries
 from softsensor.config.schema import Config
 from softsensor.config.units import Dimension, Unit, describe, dimension, parse_unit, split_quantity
 from softsensor.errors import ConfigError
-from softsensor.models.expressions import NUMBER, Scope
+from softsensor.models.expressions import Scope
+from softsensor.models.values import NUMBER
 from softsensor.numerics.kernel import Symbolic
 
 Measure = Literal["by moles", "by mass", "mass fraction", "mole fraction"]
@@ -149,14 +150,11 @@ def check_fractions(config: Config) -> None:
         totals: dict[str, float] = defaultdict(float)
         for key, text in stream.items():
             named = config.parameters.get(text or "")
-            if (quantity := split_quantity(named.value if named else text or "")) and (
-                unit := parse_unit(quantity[1])
-            ).basis:
-                totals[unit.basis] += quantity[0] * unit.scale
-                if totals[unit.basis] > _WHOLE:
-                    raise ConfigError(
-                        key, f"brings the mixture to {100 * totals[unit.basis]:g} %. Check the number and its unit."
-                    )
+            number, unit_text = split_quantity(named.value if named else text or "") or (0.0, "")
+            if basis := (unit := parse_unit(unit_text)).basis:
+                totals[basis] += number * unit.scale
+                if (total := totals[basis]) > _WHOLE:
+                    raise ConfigError(key, f"brings the mixture to {100 * total:g} %. Check the number and its unit.")
 
 
 def _measure(found: Dimension, unit: Unit | None) -> Measure | None:

@@ -9,10 +9,11 @@ from softsensor.config.units import conversion, describe, dimension, parse_unit
 from softsensor.errors import ConfigError
 from softsensor.models.calibration import Curve
 from softsensor.models.draft import Draft
-from softsensor.models.expressions import NUMBER, Scope, Value
+from softsensor.models.expressions import Scope
 from softsensor.models.grid import Grid
 from softsensor.models.mixture import Mixture
 from softsensor.models.structure import Output
+from softsensor.models.values import NUMBER, Value
 from softsensor.numerics.kernel import Symbolic
 
 

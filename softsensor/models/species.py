@@ -8,10 +8,10 @@ from functools import lru_cache
 from softsensor.config.reactor import Species, StirredTank, Tubular, species_entries
 from softsensor.config.units import parse_unit, split_quantity
 from softsensor.errors import ConfigError
-from softsensor.models.draft import KNOWN_CHARGE, check_first_guess, read_amount, read_field
 from softsensor.models.expressions import Scope
 from softsensor.models.mixture import Mixture
 from softsensor.models.model import Field
+from softsensor.models.recipes import KNOWN_CHARGE, check_first_guess, read_amount, read_field
 from softsensor.models.written import Written
 from softsensor.numerics.kernel import Symbolic
 

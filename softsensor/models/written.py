@@ -9,7 +9,8 @@ import casadi as ca
 from softsensor.config.reactor import Equations
 from softsensor.config.schema import Config
 from softsensor.config.units import parse_unit, split_quantity
-from softsensor.models.expressions import Scope, Value
+from softsensor.models.expressions import Scope
+from softsensor.models.values import Value
 
 _SHAPING: Any = {
     "period": True,

@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 
 from softsensor.config.simulation import Course
-from softsensor.models.draft import read_amount
+from softsensor.models.recipes import read_amount
 
 
 def random_stream(seed: int, purpose: str) -> np.random.Generator:

@@ -1,13 +1,14 @@
 """The model of the true plant: the config's own, with what `[simulation]` knows better."""
 
-from softsensor.config.reactor import Equations, Parameter, State, Tubular, species_entries
+from softsensor.config.reactor import Equations, Tubular, species_entries
 from softsensor.config.schema import Config
 from softsensor.config.simulation import Course
+from softsensor.config.states import Parameter, State
 from softsensor.config.units import split_quantity
 from softsensor.errors import ConfigError, suggest
 from softsensor.models.build import build_model
-from softsensor.models.draft import read_amount
 from softsensor.models.model import Model
+from softsensor.models.recipes import read_amount
 
 
 def true_model(config: Config) -> Model:

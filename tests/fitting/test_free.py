@@ -4,7 +4,8 @@ import pytest
 
 from softsensor.config.load import load_config, parse_config
 from softsensor.errors import InputError
-from softsensor.fitting.free import read_free, settings_for
+from softsensor.fitting.coordinates import settings_for
+from softsensor.fitting.free import read_free
 from softsensor.models.build import build_model
 
 

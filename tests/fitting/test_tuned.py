@@ -2,7 +2,8 @@ import pytest
 
 from softsensor.config.load import example_names, find_config, load_config, parse_config
 from softsensor.errors import InputError
-from softsensor.fitting.free import first_guesses, read_free, settings_for
+from softsensor.fitting.coordinates import settings_for
+from softsensor.fitting.free import first_guesses, read_free
 from softsensor.fitting.tuned import TunedFile
 from tests.support.tank_runs import TANK, write_tank
 

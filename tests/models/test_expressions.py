@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from softsensor.config.units import parse_unit
 from softsensor.errors import ConfigError
-from softsensor.models.expressions import Scope, Value
+from softsensor.models.expressions import Scope
+from softsensor.models.values import Value
 
 
 def scope(**expressions):

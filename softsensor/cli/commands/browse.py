@@ -1,5 +1,3 @@
-"""`softsensor browse`."""
-
 from typing import Annotated
 
 import typer

@@ -1,5 +1,3 @@
-"""`softsensor certificate`."""
-
 from pathlib import Path
 from typing import Annotated
 

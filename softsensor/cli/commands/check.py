@@ -1,5 +1,3 @@
-"""`softsensor check`."""
-
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 

@@ -4,8 +4,16 @@ from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
-from softsensor.cli.options import ConfigArgument, ObserverOption, RunsOption, SetOption, open_config
-from softsensor.cli.parallel import JobsOption, SchedulerOption, SeparateOption
+from softsensor.cli.options import (
+    ConfigArgument,
+    JobsOption,
+    ObserverOption,
+    RunsOption,
+    SchedulerOption,
+    SeparateOption,
+    SetOption,
+    open_config,
+)
 from softsensor.errors import InputError
 
 if TYPE_CHECKING:

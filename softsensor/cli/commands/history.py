@@ -1,5 +1,3 @@
-"""`softsensor history`."""
-
 from pathlib import Path
 from typing import Annotated
 

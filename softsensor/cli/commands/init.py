@@ -1,5 +1,3 @@
-"""`softsensor init`."""
-
 import re
 from pathlib import Path
 from typing import Annotated

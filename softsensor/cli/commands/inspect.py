@@ -1,5 +1,3 @@
-"""`softsensor inspect`."""
-
 from pathlib import Path
 from typing import Annotated
 

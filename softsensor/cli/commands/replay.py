@@ -3,8 +3,15 @@ from typing import Annotated
 
 import typer
 
-from softsensor.cli.options import ConfigArgument, RunsOption, SetOption, open_config
-from softsensor.cli.parallel import JobsOption, SchedulerOption, SeparateOption
+from softsensor.cli.options import (
+    ConfigArgument,
+    JobsOption,
+    RunsOption,
+    SchedulerOption,
+    SeparateOption,
+    SetOption,
+    open_config,
+)
 from softsensor.errors import InputError
 
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from statistics import median_low
 
 from softsensor.config.learned import MOST_INPUTS, MOST_QUANTITIES
-from softsensor.design.starter.tags import Entry, duration_text, free_name, inline, is_lab, key_text, timing
+from softsensor.design.starter.tags import Entry, duration_text, free_name, identity, inline, is_lab, key_text, timing
 from softsensor.logs import TagSummary
 from softsensor.logs.names import fold
-from softsensor.models.expressions import FUNCTIONS
+from softsensor.models.values import FUNCTIONS
 
 EXAMPLE = "learned"
 _USUAL_PERIOD, _DAY, _WINDOW_IN_DELAYS = 30.0, 86400.0, 3
@@ -59,5 +59,4 @@ def learned_config(tags: Sequence[TagSummary]) -> str:
 
 
 def _line(name: str, tag: TagSummary, more: Entry) -> str:
-    entry: Entry = {"column": tag.name} if name != tag.name else {}
-    return f"{key_text(name)} = {inline(entry | ({'unit': tag.unit} if tag.unit else {}) | more)}"
+    return f"{key_text(name)} = {inline(identity(name, tag) | more)}"

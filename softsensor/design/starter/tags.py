@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from softsensor.logs import TagSummary
 from softsensor.logs.names import fold
-from softsensor.models.expressions import FUNCTIONS
+from softsensor.models.values import FUNCTIONS
 
 _SHORTEST_LAB_INTERVAL = 600.0  # s
 _TIMES_RARER = 10  # than the most frequent tag
@@ -23,13 +23,9 @@ def signal_lines(tags: Sequence[TagSummary], among: Sequence[TagSummary], taken:
     for tag in tags:
         name = free_name(tag.name, names, {other.name for other in among if other is not tag})
         names.add(fold(name))
-        entry: Entry = {"column": tag.name} if name != tag.name else {}
-        entry |= {"unit": tag.unit} if tag.unit else {}
-        wanted = (
-            []
-            if tag.unit
-            else [f"its unit (the log says {quoted(tag.written_unit)})" if tag.written_unit else "its unit"]
-        )
+        entry = identity(name, tag)
+        hint = f" (the log says {quoted(tag.written_unit)})" if tag.written_unit else ""
+        wanted = [] if tag.unit else [f"its unit{hint}"]
         if is_lab(tag, among):
             # The scatter of results that are far apart is the plant's, not the lab's.
             noise = rounded(_LAB_NOISE * _largest(tag)) or _LAB_NOISE
@@ -39,6 +35,12 @@ def signal_lines(tags: Sequence[TagSummary], among: Sequence[TagSummary], taken:
             entry |= {key: rounded(size) for key, size in precision(tag).items()}
         comment = f" # FILL IN: {', '.join(wanted)}" if wanted else ""
         yield f"{key_text(name)} = {inline(entry | timing(tag))}{comment}"
+
+
+def identity(name: str, tag: TagSummary) -> Entry:
+    """What ties a signal of this name to the tag."""
+    entry: Entry = {"column": tag.name} if name != tag.name else {}
+    return entry | ({"unit": tag.unit} if tag.unit else {})
 
 
 def key_text(name: str) -> str:

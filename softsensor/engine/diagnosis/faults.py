@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from softsensor.config.reactor import Parameter
 from softsensor.config.schema import Config
+from softsensor.config.states import Parameter
 from softsensor.config.units import parse_unit
 from softsensor.models.build import build_model
 from softsensor.models.calibration import Curve
