@@ -24,6 +24,7 @@ _RATIOS: dict[Basis, re.Pattern[str]] = {
     "moles": re.compile(r"[kmuµ]?mol/k?mol"),
 }
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.DOTALL)
+_OPERATOR = re.compile(r"[-+*/^<>=!,]|(?:if|and|or)\b")
 _UNIT_TEXT = re.compile(r"(?:[\w%°‰·*/() .]|\^-?|(?<=\*\*)-){0,60}")
 _STACKED_POWERS = re.compile(r"(\^|\*\*)\s*\(?[-\d.\s]*\)?\s*(\^|\*\*)|\d{4}")
 _BARE_POWER = re.compile(r"(?<=[A-Za-z])([23])\b")
@@ -63,7 +64,7 @@ def parse_unit(text: str) -> Unit:
 def split_quantity(text: str) -> tuple[float, str] | None:
     """ "0.6 m" gives (0.6, "m"). None for anything that is not a number followed by a unit."""
     match = _QUANTITY.fullmatch(text)
-    if not match or match[2].startswith(tuple("+-*/^<>=!,")) or not math.isfinite(float(match[1])):
+    if not match or _OPERATOR.match(match[2]) or not math.isfinite(float(match[1])):
         return None
     return float(match[1]), match[2]
 

@@ -77,7 +77,7 @@ class Scope:
 
     def _quantity(self, text: str, key: str) -> Value | None:
         number, unit_text = split_quantity(text) or (0.0, "")
-        if (unit_text and not self.checked) or unit_text.startswith("if ") or not (number or unit_text):
+        if (unit_text and not self.checked) or not (number or unit_text):
             return None
         return Value.of(self._constants.symbol(key, number), parse_unit(unit_text), checked=self.checked)
 

@@ -50,7 +50,7 @@ def tube_balances(reactor: Tubular, draft: Draft) -> Balances:
     inlet = (
         _mixed_feeds(reactor, scope, chemistry, volume, length) if reactor.feeds else _feed(reactor, scope, chemistry)
     )
-    mass_dispersion = uniform(scope, reactor.dispersion, "reactor.dispersion", dimension("m^2/s"))
+    mass_dispersion = _dispersion(draft, scope, reactor.dispersion, "reactor.dispersion")
     rows, feeds, dispersions, paces = [], {}, dict.fromkeys(chemistry.species, mass_dispersion), {}
     for i, name in enumerate(chemistry.species):
         feeds[name] = inlet.concentrations[i] / unit.scale
@@ -64,7 +64,7 @@ def tube_balances(reactor: Tubular, draft: Draft) -> Balances:
         if not share.is_scalar():
             raise ConfigError("reactor.energy.solids", "cannot vary along the tube, unless they have a `transfer`.")
         feeds["T"] = inlet.temperature
-        dispersions["T"] = uniform(scope, energy.dispersion, "reactor.energy.dispersion", dimension("m^2/s"))
+        dispersions["T"] = _dispersion(draft, scope, energy.dispersion, "reactor.energy.dispersion")
         carried = grid.transport(T, feeds["T"], inlet.velocity, dispersions["T"])
         rows.append(share * (carried + surroundings.gained(scope) / rho_cp))
         K, beyond = ca.vertcat(K, share * -chemistry.heats(scope) / rho_cp), surroundings.slopes(scope)
@@ -81,6 +81,10 @@ def tube_balances(reactor: Tubular, draft: Draft) -> Balances:
         factors,
         Tube(grid, inlet.velocity, dispersions, feeds, paces),
     )
+
+
+def _dispersion(draft: Draft, scope: Scope, text: str | None, key: str) -> Symbolic:
+    return draft.positive(uniform(scope, text, key, dimension("m^2/s")), key, or_zero=True)
 
 
 def _feed(reactor: Tubular, scope: Scope, chemistry: Chemistry) -> _Inlet:

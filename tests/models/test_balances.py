@@ -6,6 +6,8 @@ import casadi as ca
 import numpy as np
 import pytest
 
+from softsensor.config.load import load_config
+from softsensor.errors import ConfigError
 from softsensor.models.build import build_model
 from softsensor.models.grid import Grid
 from tests.support.units import unit
@@ -137,3 +139,16 @@ def test_a_species_without_a_guess_is_as_uncertain_in_any_unit(concentration_uni
     document = {"name": "x", "reactor": reactor, "signals": {"idle": {}}, "estimates": OUTLET}
     model = build_model(unit(document | {"parameters": DAMKOEHLER_TWO}))
     assert model.field("B").sd == pytest.approx(feed / 4)
+
+
+@pytest.mark.parametrize(("shut", "level"), [(0, 2), (1, 0)])
+def test_a_feed_and_a_first_guess_may_be_a_choice_that_begins_with_a_number(shut, level):
+    choice = "0 if shut > 0.5 else strength"
+    reactor = tube(reactions=[], species={"A": {"feed": choice, "initial": choice}})
+    assert after(100, reactor, OUTLET, {"shut": shut, "strength": "2 mol/L"}) == pytest.approx([level])
+
+
+@pytest.mark.parametrize("key", ["reactor.dispersion", "reactor.energy.dispersion"])
+def test_a_negative_dispersion_is_refused(key):
+    with pytest.raises(ConfigError, match=f"{key}: cannot be negative"):
+        build_model(load_config("etbe", {key: "-1e-6 m^2/s"}))
