@@ -12,8 +12,8 @@ from softsensor import SoftSensor
 from softsensor.cli.app import app
 from softsensor.config.load import load_config, parse_config
 from softsensor.engine.engine import Engine
-from tests.support.environment import ROOT
-from tests.support.manual import commands_in, follow
+from tests.support.environment import ROOT, invoke
+from tests.support.manual import commands_in
 from tests.support.units import rmse, run, simulated
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -55,7 +55,7 @@ def test_the_python_examples_run(capsys, monkeypatch):
 def printed_by(page, folder):
     """Runs the page's commands there."""
     with contextlib.chdir(folder):
-        printed = [follow(command) for block in blocks(page, "sh") for command in commands_in(block)]
+        printed = [invoke(*command) for block in blocks(page, "sh") for command in commands_in(block)]
     return " ".join(" ".join(printed).split())
 
 

@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 from tests.support.broker import Broker, Subscriber
-from tests.support.environment import COMMAND, ROOT, wait_until
-from tests.support.manual import commands_in, follow
+from tests.support.environment import COMMAND, ROOT, invoke, wait_until
+from tests.support.manual import commands_in
 
 TUTORIAL = (ROOT / "docs/start/tutorial.md").read_text(encoding="utf-8")
 
@@ -29,33 +29,33 @@ def test_the_tutorial_leads_from_two_files_to_a_live_estimate(tmp_path, monkeypa
         commands = commands_in(TUTORIAL.replace("mqtt://127.0.0.1:1883", broker.url))
         inspect, init, check, replay, fit, replay_tuned, run, play, explain = commands
 
-        assert "TI-102" in follow(inspect)
-        follow(init)
+        assert "TI-102" in invoke(*inspect)
+        invoke(*init)
         config = (tmp_path / "r101.toml").read_text(encoding="utf-8")
         for old, new in re.findall(r"^\| `(.*?)` \| `(.*?)` \|", TUTORIAL, re.MULTILINE):
             assert old in config
             config = config.replace(old, new)
         (tmp_path / "r101.toml").write_text(config, encoding="utf-8")
-        assert "r101 can run" in follow(check)
-        assert scores(first := follow(replay)) == (0.08, 0.15)
+        assert "r101 can run" in invoke(*check)
+        assert scores(first := invoke(*replay)) == (0.08, 0.15)
         assert "--free reactor.energy.wall" in first
 
-        follow(fit)
+        invoke(*fit)
         wall = tomllib.loads((tmp_path / "tuned.toml").read_text(encoding="utf-8"))["reactor"]["energy"]["wall"]
         assert float(wall.removesuffix("kW/K")) == pytest.approx(4, abs=0.05)
-        assert scores(follow(replay_tuned)) == (0.02, 0.15)
+        assert scores(invoke(*replay_tuned)) == (0.02, 0.15)
 
         with subprocess.Popen([*COMMAND, *run, "--set", "http.listen=127.0.0.1:0"]) as daemon:
             try:
                 wait_until(lambda: (tmp_path / "rehearsal" / "journal.sqlite").exists(), "the daemon")
-                follow([*play, "--speed", "inf"])
+                invoke(*play, "--speed", "inf")
                 wait_until(lambda: len(subscriber.json()) >= 2880, "a day of estimates")
             finally:
                 daemon.terminate()
         live = [estimate["values"]["A"] for estimate in subscriber.json()]
-    follow(explain)
+    invoke(*explain)
     from_logs = (tmp_path / "tuned.toml").read_text(encoding="utf-8")
-    follow([argument.replace("log.csv", "rehearsal") for argument in fit if argument != "lab.csv"])
+    invoke(*[argument.replace("log.csv", "rehearsal") for argument in fit if argument != "lab.csv"])
     assert (tmp_path / "tuned.toml").read_text(encoding="utf-8") == from_logs
     assert pl.read_csv(tmp_path / "published.csv")["A"].to_list() == live
     assert pl.read_csv(tmp_path / "estimates.csv")["A"].to_list()[:2880] == pytest.approx(live)
