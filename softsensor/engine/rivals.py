@@ -42,7 +42,11 @@ class Contest:
 
     def __init__(self, observer: KalmanFilter, doubted: list[Field]) -> None:
         self._filter, self._model, model = observer, observer.model, observer.model
-        read = {model.shown_by(i) for i in model.online if not model.once(_is_curved, i)} if model.cells == 1 else set()
+        read = (
+            {model.shown_by(i) for i in model.online if not model.once(_is_curved_in_the_states, i)}
+            if model.cells == 1
+            else set()
+        )
         self._unknown = [field for field in doubted if not field.disturbance and field.name not in read]
 
     def __bool__(self) -> bool:
@@ -139,7 +143,7 @@ def _is_nonlinear(s: Structure) -> bool:
     return depends_on(ca.jacobian(flat(s.f, s.h[s.online, :]), moving), moving)
 
 
-def _is_curved(s: Structure, sensor: int) -> bool:
+def _is_curved_in_the_states(s: Structure, sensor: int) -> bool:
     return not ca.is_linear(s.h[sensor], s.x[: s.moving])
 
 

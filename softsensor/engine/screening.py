@@ -38,9 +38,9 @@ def plausible_range(signal: Signal) -> tuple[float, float]:
     room = _NOISE_BELOW_ZERO * signal.scatter
     low, high = signal.calibration.ends if signal.calibration else (-_LARGEST, _LARGEST)
     low, high = low - room, high + room
-    return low if signal.min is None else max(signal.min or -room, low), high if signal.max is None else min(
-        signal.max, high
-    )
+    if signal.min is not None:
+        low = max(signal.min or -room, low)
+    return low, high if signal.max is None else min(signal.max, high)
 
 
 class Screen:
@@ -122,10 +122,8 @@ class Screen:
                 self._note_pause()
             if size < self._finest_move:
                 self._finest_move = size
-            turned = move * self._move < 0.0
-            self._jitter += _JITTER_MEMORY * (
-                (1.0 if turned else 0.0) - self._jitter
-            )  # the share of moves that turn back
+            # The share of moves that turn back.
+            self._jitter += _JITTER_MEMORY * ((1.0 if move * self._move < 0.0 else 0.0) - self._jitter)
             faded = _MOVE_MEMORY * self._recent_move
             self._move, self._recent_move = move, size if size > faded else faded
             self._changed_at, self._repeats = time, 0

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from typing import Self
 
 from softsensor.config.schema import Config
-from softsensor.engine.engine import Engine, SignalHealth
+from softsensor.engine.engine import Engine
+from softsensor.engine.inspection import SignalHealth
 from softsensor.samples import Estimate, SampleRow
 
 _MOST_TICKS_TO_CATCH_UP = 10_000
@@ -32,7 +33,7 @@ class Timeline:
         """`after` has the same config, and ended with a long gap."""
         timeline = cls(Engine(config, mid_run=mid_run), now, 0.0)
         if after:
-            timeline.engine.inherit(after.engine)
+            timeline.engine.history.inherit(after.engine.history)
         list(timeline.advance(now))
         return timeline
 

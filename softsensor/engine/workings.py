@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple, Protocol
 
-from softsensor.engine.engine import Innovation
+from softsensor.engine.inspection import Innovation
 from softsensor.numerics.kernel import Array
 from softsensor.samples import Estimate
 

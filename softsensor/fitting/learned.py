@@ -39,7 +39,7 @@ class LearnedFit:
             outcome = run.replay(config, None, overall, look=lambda _, engine: engines.update({None: engine}))
             notes += outcome.notes
             if isinstance(last := engines.get(None), Engine):
-                self._content = last.learned()
+                self._content = last.history.learned()
                 config = _holding(config, self._content)
         outcome.notes[:] = dict.fromkeys(notes)
         return outcome

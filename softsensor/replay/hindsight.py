@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import compiled
 from softsensor.engine.edits.terms import Terms
-from softsensor.engine.engine import Engine, Innovation
+from softsensor.engine.engine import Engine
 from softsensor.engine.hindsight.past import Block, Past
 from softsensor.engine.hindsight.review import HINDSIGHT, Review, Row
+from softsensor.engine.inspection import Innovation
 from softsensor.engine.workings import Estimator
 from softsensor.models.model import Model
 from softsensor.numerics.kernel import Array

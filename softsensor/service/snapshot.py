@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from softsensor.config.schema import Config
 from softsensor.engine.diagnosis.wording import Diagnosis
-from softsensor.engine.engine import SignalHealth
+from softsensor.engine.inspection import SignalHealth
 from softsensor.engine.workings import Workings
 from softsensor.journal.marks import Mark
 from softsensor.numerics.kernel import Array

@@ -151,8 +151,8 @@ def test_a_burst_costs_one_rewind_and_a_repeated_one_none(monkeypatch, repeated,
         samples = sorted([*steady(402), *(s for s in samples if s.received_at > s.sampled_at)], key=lambda s: s[4])
     engine = Engine(unit())
     list(engine.feed(samples[:-2]))
-    steps, step = [], engine._observer.step
-    monkeypatch.setattr(engine._observer, "step", lambda *arguments: steps.append(1) or step(*arguments))
+    steps, step = [], engine.observer.step
+    monkeypatch.setattr(engine.observer, "step", lambda *arguments: steps.append(1) or step(*arguments))
     assert len(list(engine.feed(samples[-2:]))) == 1
     assert 1 <= len(steps) <= 1 + most + 40 * (not repeated)  # the twin settles again, in 40 steps at most
 

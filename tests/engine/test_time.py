@@ -98,8 +98,8 @@ def test_a_rewind_costs_its_delay_and_memory_stays_bounded(monkeypatch):
     samples = sorted(steady(4000) + [at(t, "assay", 2, 600) for t in range(600, 110_000, 1200)], key=lambda s: s[4])
     list(engine.feed(samples[:2000]))
     early = len(engine.checkpoint())
-    steps, step = [], engine._observer.step
-    monkeypatch.setattr(engine._observer, "step", lambda *arguments: steps.append(1) or step(*arguments))
+    steps, step = [], engine.observer.step
+    monkeypatch.setattr(engine.observer, "step", lambda *arguments: steps.append(1) or step(*arguments))
     ticks = len(list(engine.feed(samples[2000:])))
     assert len(engine.checkpoint()) < 1.2 * early
     assert len(steps) < ticks * (1 + (1.25 * 20 + 2) / 40)

@@ -92,11 +92,14 @@ class Diagnostician:
         """A filter soon absorbs a sensor's step into its states, so that fitting again proves nothing."""
         self._schedule, self.busy = self._schedule._replace(misfit_at=time), True
 
-    def awaits_the_lab(self, time: float, last_sampled: float) -> bool:
-        """Whether no sample has been drawn since the last misfit, and one may yet come."""
+    def note_sample(self, last_sampled: float, now: float) -> None:
+        """The wait ends with a sample that was drawn since the last misfit, or once none is likely to come."""
         misfit_at = self._schedule.misfit_at
-        if misfit_at and not (-math.inf < last_sampled < misfit_at and time < misfit_at + self._config.window):
+        if misfit_at and not (-math.inf < last_sampled < misfit_at and now < misfit_at + self._config.window):
             self._schedule = self._schedule._replace(misfit_at=0.0)
+
+    @property
+    def awaits_the_lab(self) -> bool:
         return bool(self._schedule.misfit_at)
 
     def diagnosis(self, tick: int) -> Diagnosis | None:

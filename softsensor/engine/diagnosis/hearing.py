@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softsensor.engine.diagnosis.faults import FOREVER, OF_THE_PLANT, Explanation, Fault, columns_of, culprit, lasts
+from softsensor.engine.diagnosis.expectation import clock_shifts, should_have_moved
+from softsensor.engine.diagnosis.faults import FOREVER, OF_THE_PLANT, Explanation, Fault, culprit, lasts
 from softsensor.engine.diagnosis.ranking import Ranked, Ranking, evidence, tempering, turning_points, weights_of
 from softsensor.engine.diagnosis.signatures import signatures
 from softsensor.engine.diagnosis.suspects import Suspects, family_of
-from softsensor.engine.diagnosis.trial import PLAUSIBLE, Bench, Trial
+from softsensor.engine.diagnosis.trial import Bench, Trial
 from softsensor.engine.diagnosis.work import Work
-from softsensor.models.model import readings
 from softsensor.numerics.kernel import Array
 
 CLEAR = 3.0
@@ -29,7 +29,6 @@ _RESTLESS = 4.0
 _LONGER_LAG = 1.6
 _FREEDOMS = (1, 4, 16)  # of a stuck input's usual spread
 _PER_REPEAT = 0.3  # nats
-_LONGEST_SHIFT = 150  # ticks
 
 
 class Tried(NamedTuple):
@@ -101,7 +100,7 @@ class Hearing:
             ranked = self.ranking.best(np.where(left != 0, linear, 0), self.tempered, robust_by=left)
             close = [one for one in ranked if lasts(one.faults) and one.score > 0.9 * ranked[0].score - CLEAR]
             for one in [one for one in _one_per_culprit(close) if not self._has_tried(one.faults)][:_MOST_RECONSIDERED]:
-                self.tried += filter(None, [(yield from self._tried(one.faults))])
+                yield from self._try(one.faults)
         for _ in range(_MOST_REFINED):
             if not (yield from self._refine()):
                 break
@@ -123,7 +122,7 @@ class Hearing:
         family = min(costs, key=costs.__getitem__)
         for onset in (self._bench.first, *self._suspects.leaps(family.target)[:1]) if family else ():
             if family and not self._has_tried(faults := (family.at(onset, size=1.0),)):
-                self.tried += filter(None, [(yield from self._tried(faults))])
+                yield from self._try(faults)
 
     def hear_standing(self, standing: Explanation, *, established: bool) -> Work[None]:
         """It goes on, or it has been mended. An `established` one was proved on data older than the record."""
@@ -156,6 +155,10 @@ class Hearing:
             return base is None
         return evidence(base.costs(self.tempered) - trial.costs(self.tempered)) > tried.improbability
 
+    def _try(self, faults: Explanation) -> Work[None]:
+        if tried := (yield from self._tried(faults)):
+            self.tried.append(tried)
+
     def _tried(self, faults: Explanation, slopes: Array | None = None) -> Work[Tried | None]:
         if (trial := (yield from self._bench.trial(faults))) is None:
             return None
@@ -163,12 +166,10 @@ class Hearing:
         information = np.zeros(0) if slopes is None else np.sum(self._weighted(slopes, trial) ** 2, axis=0)
         # That a noisy input repeats itself is evidence too. It may pay for the freedom that the trial gives it.
         freedom = (trial.vagueness - self.base.vagueness).clip(0, _PER_REPEAT).sum() * (faults[0].kind == "stuck")
-        lost = int(np.count_nonzero(self.base.surprises) - np.count_nonzero(trial.surprises)) * (
-            faults[0].kind == "clock"
-        )
-        return Tried(
-            trial, self._suspects.improbability(faults, information) - freedom / self.tempered.max() + lost, slopes
-        )
+        improbability = self._suspects.improbability(faults, information) - freedom / self.tempered.max()
+        if faults[0].kind == "clock":  # it must not gain by shifting results out of the record
+            improbability += int(np.count_nonzero(self.base.surprises) - np.count_nonzero(trial.surprises))
+        return Tried(trial, improbability, slopes)
 
     def _try_ranked(self, ranked: list[Ranked]) -> Work[None]:
         """Where the faults are small the ranking is exact, and few need a trial. A large one is ranked only roughly."""
@@ -227,47 +228,20 @@ class Hearing:
         return (columns * weights_of(trial.surprises, self.tempered)[..., None]).reshape(-1, columns.shape[-1])
 
     def _try_stuck(self, fault: Fault) -> Work[None]:
-        """A rounded reading may rest for long, so the other signals must show that it should have moved."""
         is_input, best = fault.target in self._bench.model.inputs, None
         for freedom in _FREEDOMS if is_input else (1,):
             tried = yield from self._tried((fault._replace(size=freedom * fault.size),))
             if best and (tried is None or self.score(tried) < self.score(best)):
                 break
             best = tried
-        if best and (self._gain(best.trial) > CLEAR if is_input else self._should_have_moved(fault, best.trial)):
+        if best and (self._gain(best.trial) > CLEAR if is_input else should_have_moved(self._bench, fault, best.trial)):
             self.tried.append(best)
 
-    def _should_have_moved(self, fault: Fault, trial: Trial) -> bool:
-        model, values = self._bench.model, self._suspects.read[fault.target]
-        i, steps = columns_of(model)[fault.target] - len(model.inputs), np.abs(np.diff(values[np.isfinite(values)]))
-        unseen = max(PLAUSIBLE * model.measurements[i].sd(fault.level), steps[steps > 0].min() if steps.any() else 0.0)
-        return bool(np.ptp(self._expected(trial)[fault.onset - self._bench.first :, i]) > 3 * unseen)
-
     def _try_clock(self) -> Work[None]:
-        """Each way, the shift at which the lab's results lie nearest to what was expected."""
-        bench, model = self._bench, self._bench.model
-        ticks, columns = np.nonzero(np.isfinite(bench.frames[:, bench.lab_columns]))
-        if len(set(ticks.tolist())) < 3:
-            return
-        results, expected = bench.frames[:, bench.lab_columns][ticks, columns], self._expected(self.base)[:, model.lab]
-        noise = np.array([model.measurements[model.lab[j]].sd(one) for j, one in zip(columns, results, strict=True)])
-
-        def miss(shift: int) -> float:
-            before = expected[(ticks - shift - 1).clip(0, len(expected) - 1), columns]
-            before -= (shift < 0) * (
-                expected[ticks, columns] - expected[ticks - 1, columns]
-            )  # what the result itself did
-            return float(np.nansum(np.log1p(((results - before) / (noise + 1e-300)) ** 2 / PLAUSIBLE)))
-
-        longest = min(_LONGEST_SHIFT, len(expected) // 4)
-        for shifts in (range(2, longest), range(-2, -longest, -1)):
-            if shifts and miss(shift := min(shifts, key=miss)) < 0.9 * miss(0) - 1:
-                faults = tuple(Fault("clock", name, bench.first, size=shift) for name in self._suspects.labs)
-                self.tried += filter(None, [(yield from self._tried(faults))])
-
-    def _expected(self, trial: Trial) -> Array:
-        h, inputs = readings(self._bench.model), len(self._bench.model.inputs)
-        return np.array([h(x, frame[:inputs]) for x, frame in zip(trial.means, self._bench.frames, strict=True)])
+        for shift in clock_shifts(self._bench, self.base):
+            yield from self._try(
+                tuple(Fault("clock", lab, self._bench.first, size=shift) for lab in self._suspects.labs)
+            )
 
 
 def _sizes(faults: Explanation) -> Array:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from softsensor.config.schema import Config
+from softsensor.engine.assembly import frames_kept
 from softsensor.engine.compiled import compiled, fingerprint
 from softsensor.engine.diagnosis.allowance import Allowance, Event
 from softsensor.engine.diagnosis.faults import FOREVER
@@ -88,8 +89,8 @@ class _Move:
         rows = saved["rows"][len(saved["rows"]) * (not readings.keeps_frames) :]
         if not readings.keeps_frames:
             first = self._open
-        elif Engine.depth(self._before) != Engine.depth(self._after):
-            rows = rows[max(len(rows) - Engine.depth(self._after), 0) :]
+        elif frames_kept(self._before) != frames_kept(self._after):
+            rows = rows[max(len(rows) - frames_kept(self._after), 0) :]
             earliest = self._open - len(rows)
             after_kept = (tick + 1 for tick, _ in self._old["history"]["kept"] if tick + 1 >= earliest)
             first = earliest if first == earliest or all(self._learn) else min(after_kept, default=self._open)

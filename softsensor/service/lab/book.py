@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from softsensor.engine.enquiry import Filed
 from softsensor.engine.lab import WITHDRAWN
+from softsensor.engine.laboratory import Filed
 from softsensor.engine.timeline import Timeline
 from softsensor.journal.lab_acts import Act
 from softsensor.samples import LabCheck
@@ -40,7 +40,7 @@ def lines(timeline: Timeline, checks: Mapping[Key, LabCheck], acts: Iterable[Act
         stories[key] = (*stories.pop(former, ()), act)
         moved = (moved | {former}) - {key}
     book = {}
-    for filed in timeline.engine.enquiry.results():
+    for filed in timeline.engine.laboratory.results():
         one = filed._replace(
             sampled_at=filed.sampled_at - timeline.shift, received_at=filed.received_at - timeline.shift
         )

@@ -24,7 +24,7 @@ class Desk:
     """For one request. `now` is by the wall clock."""
 
     def __init__(self, timeline: Timeline, book: Mapping[Key, Line], now: float) -> None:
-        self._config, self._enquiry, self._shift = timeline.engine.config, timeline.engine.enquiry, timeline.shift
+        self._config, self._laboratory, self._shift = timeline.engine.config, timeline.engine.laboratory, timeline.shift
         self._book, self._now = book, now
         self._latest = (now if self._config.clock == "wall" else timeline.clock) + self._config.period
         self._plan = Plan([], [])
@@ -79,7 +79,7 @@ class Desk:
             raise Refused("unknown", signal)
         if sampled_at > self._latest:
             raise Refused("from_the_future", signal)
-        reason = self._enquiry.refusal(signal, value, sampled_at + self._shift, Ruling.RESTORED)
+        reason = self._laboratory.refusal(signal, value, sampled_at + self._shift, Ruling.RESTORED)
         if reason not in ("", "duplicate"):
             raise Refused(reason, signal)
 
@@ -104,13 +104,13 @@ class Desk:
         self._doubt_if_far(signal, value, time)
         if former and former.is_in_force:
             self._send(signal, former.result.value, Ruling.WITHDRAWN, former.result.sampled_at)
-        struck = self._enquiry.refusal(signal, value, time + self._shift, Quality.GOOD) == "withdrawn"
+        struck = self._laboratory.refusal(signal, value, time + self._shift, Quality.GOOD) == "withdrawn"
         self._send(signal, value, Ruling.RESTORED if struck else Quality.GOOD, time)
         action = Action.ENTERED if not former else Action.CORRECTED if former.is_in_force else Action.RESTORED
         self._record(action, signal, time, value, former, sample, note)
 
     def _doubt_if_far(self, signal: str, value: float, time: float) -> None:
-        judged = self._enquiry.judge(signal, value, time + self._shift)
+        judged = self._laboratory.judge(signal, value, time + self._shift)
         if judged and (not judged.used or abs(judged.result.value - judged.predicted) > _FAR * judged.sd):
             band = BAND * judged.sd if math.isfinite(judged.sd) else 0.0
             expected = number(judged.predicted, band) + (f" ± {number(band, band)}" if band else "")

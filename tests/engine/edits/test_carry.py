@@ -189,7 +189,10 @@ def test_results_that_were_used_leave_the_state_once_their_signal_is_only_scored
     never = running(unit(), steady(110))[1][-len(later) :]
     assert [one.values["c"] for one in later] == pytest.approx([one.values["c"] for one in never], rel=1e-9)
     assert {one.quality for one in later} == {Quality.GOOD}
-    assert [(one.value, one.verdict) for one in timeline.engine.enquiry.results()] == [(2.03, "scored"), (3, "scored")]
+    assert [(one.value, one.verdict) for one in timeline.engine.laboratory.results()] == [
+        (2.03, "scored"),
+        (3, "scored"),
+    ]
 
 
 @pytest.mark.parametrize("next_reading", [at(1000, "flow", 2000.0), at(0, "flow", 2000.0, late=1000)])

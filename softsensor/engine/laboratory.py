@@ -1,0 +1,92 @@
+"""An engine's dealings with the lab: it files results, reports on them, and answers questions about them."""
+
+import math
+from typing import NamedTuple
+
+from softsensor.engine.assembly import Assembly
+from softsensor.engine.evidence import widening
+from softsensor.engine.lab import WITHDRAWN, LabSignal, Result
+from softsensor.engine.tracker import Judged
+from softsensor.observers.base import Frame
+from softsensor.samples import Estimate, LabCheck, Quality, Ruling, SampleRow
+
+
+class Filed(NamedTuple):
+    signal: str
+    sampled_at: float
+    received_at: float
+    value: float  # as it came, in the signal's unit
+    verdict: str  # empty until a tick has judged it
+    confirmed: bool
+
+
+class Laboratory:
+    def __init__(self, engine: Assembly) -> None:
+        self._engine, self._labs, self._history = engine, engine.labs, engine.history
+        self._book, self._references = engine.book, engine.references
+        self.fed_in = [lab for lab in engine.labs.values() if not lab.signal.score_only]
+        """The signals whose results may move the estimate."""
+
+    def take(self, lab: LabSignal, sample: SampleRow, now: float) -> None:
+        name, value, quality, sampled_at, received_at = sample
+        if not sampled_at <= now + self._engine.config.period:
+            lab.rejected["from_the_future"] += 1
+            return
+        if quality == Quality.GOOD and sampled_at > lab.sampled_at:
+            self._engine.intake.note_latest_result(name, sampled_at)
+        result = Result(lab.measurement, sampled_at, received_at, value)
+        if self._references.takes(result) and not self._book.has(result):  # it may be from before an edit
+            self._references.enter(lab, result, quality, self._oldest)
+        elif (tick := self._book.enter(lab, result, quality, self._oldest)) is not None:
+            self._references.note_used(result)
+            if quality == Ruling.WITHDRAWN:
+                self._history.settling = True  # until the next step shows whether the twin is back
+            self._engine.frames.revise(tick - self._history.allowance.reach)
+
+    def report(self) -> tuple[LabCheck, ...]:
+        """The verdicts and withdrawals since this was last called."""
+        judged, self._history.judged = self._history.judged, []
+        checks = self._book.withdrawals(self._engine.model)
+        for (result, predicted, sd, _), verdict in judged:
+            name = self._name_of(result)
+            if verdict == "outlier":
+                self._labs[name].rejected["outlier"] += 1
+            checks.append(LabCheck(name, result.sampled_at, result.received_at, result.value, predicted, sd, verdict))
+        return tuple(checks)
+
+    def with_references(self, estimate: Estimate, tick: int, frame: Frame) -> Estimate:
+        """With the checks of the results that are only scored."""
+        track, observer = self._history.track, self._history.allowance.tracker(tick).observer
+        prediction = observer.predict(track.state, frame) if track and estimate.quality != Quality.BAD else None
+        checks = self._references.close(tick, prediction, widening(self._engine.publisher.strain))
+        return estimate._replace(lab=(*estimate.lab, *checks))
+
+    def results(self) -> list[Filed]:
+        """Those of the window: the withdrawn ones first."""
+        oldest, rows = self._oldest, []
+        for book in (self._book, self._references.book):
+            for one, verdict in (*dict.fromkeys(book.withdrawn, WITHDRAWN).items(), *book.in_force().items()):
+                if book.tick_of(one) >= oldest:
+                    name = self._name_of(one)
+                    rows.append(Filed(name, one.sampled_at, one.received_at, one.as_read, verdict, one.confirmed))
+        return rows
+
+    def refusal(self, signal: str, value: float, sampled_at: float, quality: int) -> str:
+        """Why a result would not be taken, such as "too_late". Empty if it would."""
+        lab = self._labs[signal]
+        result = Result(lab.measurement, sampled_at, sampled_at, value)
+        return max(book.refusal(lab, result, quality, self._oldest) for book in (self._book, self._references.book))
+
+    def judge(self, signal: str, value: float, sampled_at: float) -> Judged | None:
+        """What would be made of it, which changes nothing. None if there is no estimate for that time."""
+        lab = self._labs[signal]
+        judged = self._history.judge(Result(lab.measurement, sampled_at, sampled_at, lab.calibrated(value)))
+        return judged if judged and math.isfinite(judged.predicted) else None
+
+    @property
+    def _oldest(self) -> int:
+        """The first tick whose results can still be changed."""
+        return max(self._engine.frames.first, self._engine.frames.open - self._engine.tape.window)
+
+    def _name_of(self, result: Result) -> str:
+        return self._engine.model.measurements[result.measurement].name
