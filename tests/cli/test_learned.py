@@ -16,13 +16,8 @@ from softsensor.engine.learning import UNSETTLED
 from softsensor.errors import ConfigError, InputError
 from softsensor.replay.workers import PortableConfig
 from softsensor.simulation.plant import Plant as Simulated
-from tests.support.environment import softsensor
+from tests.support.environment import invoke, softsensor
 from tests.support.learned import PERIOD, START, Plant, Run, config, document, time_of
-from tests.support.manual import follow
-
-
-def said(*words):
-    return follow(list(map(str, words)))
 
 
 def written(folder, plant):
@@ -38,15 +33,15 @@ def moved(samples, by):
 def fitted(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fitted")
     unit, logs = written(folder, Plant.of())
-    said("fit", unit, *logs, "--out", folder / "tuned.toml")
+    invoke("fit", unit, *logs, "--out", folder / "tuned.toml")
     return folder / "tuned.toml"
 
 
 def test_init_offers_it_and_writes_a_config_that_runs_as_it_is(tmp_path):
     logs = Plant.of().write(tmp_path)
-    assert f"softsensor init learned --log {logs[0]}" in said("init", "--log", *logs, "--out", tmp_path / "tank.toml")
-    said("init", "learned", "--log", *logs, "--out", tmp_path / "plant.toml")
-    text = said("check", tmp_path / "plant.toml", "--log", *logs)
+    assert f"softsensor init learned --log {logs[0]}" in invoke("init", "--log", *logs, "--out", tmp_path / "tank.toml")
+    invoke("init", "learned", "--log", *logs, "--out", tmp_path / "plant.toml")
+    text = invoke("check", tmp_path / "plant.toml", "--log", *logs)
     assert text.startswith("lab beats holding the last lab value")
     assert re.search(r"\nu0 +\d\d % .* \+(1\.9|2\.0)\d* .*\nu1 +\d\d % +(1\d\d min|2 h) +-(0\.9|1\.0)", text)
     assert "No influence was found for u2, u3, u4 and u5." in text
@@ -56,17 +51,17 @@ def test_check_and_the_report_say_first_that_it_is_of_no_use(tmp_path):
     plant = Plant.of(400)
     plant.truth = 0.1 * np.random.default_rng(0).normal(size=400).cumsum()
     unit, logs = written(tmp_path, plant)
-    text = said("check", unit, "--log", *logs)
+    text = invoke("check", unit, "--log", *logs)
     assert text.startswith("y does not beat holding the last lab value")
     assert text.endswith("plant can run, but nothing shows yet that it is of use.\n")
-    said("replay", unit, *logs, "--report", tmp_path / "report.html")
+    invoke("replay", unit, *logs, "--report", tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8").partition("<main")[2]
     assert page.index("y does not beat holding") < page.index("<h2")
 
 
 def test_the_report_lists_the_inputs_that_matter(tmp_path):
     unit, logs = written(tmp_path, Plant.of(500))
-    said("replay", unit, *logs, "--report", tmp_path / "report.html")
+    invoke("replay", unit, *logs, "--report", tmp_path / "report.html")
     table = re.search(r'class="influences">(.*?)</table>', (tmp_path / "report.html").read_text("utf-8"), re.DOTALL)
     assert re.findall(r"<tr><td>(\w+)", table[1]) == ["u0", "u1"]
 
@@ -78,7 +73,7 @@ def test_a_fitted_unit_is_informed_before_its_first_result(fitted):
     assert UNSETTLED in run.reasons(0, 1)  # u1 acts from a time before the start
     assert run.good[20:].mean() > 0.7
     assert run.rmse(20) < 0.4
-    assert said("check", fitted).startswith("y beats holding")
+    assert invoke("check", fitted).startswith("y beats holding")
 
 
 @pytest.mark.parametrize("start", [0, 402])
@@ -86,7 +81,7 @@ def test_a_file_tells_a_run_nothing_of_its_future(fitted, tmp_path, start):
     other = Plant.of()
     other.truth[start:] += np.linspace(1, 3, 900 - start)
     unit, logs = written(tmp_path, other)
-    said("fit", unit, *logs, "--out", tmp_path / "tuned.toml")
+    invoke("fit", unit, *logs, "--out", tmp_path / "tuned.toml")
     samples = [one for one in Plant.of().samples() if time_of(start) <= one.sampled_at < time_of(start + 150)]
     engines = [Engine(load_config(one)) for one in (fitted, tmp_path / "tuned.toml")]
     ours, others = ([*engine.run(samples)] for engine in engines)
@@ -106,9 +101,9 @@ def test_runs_are_learned_one_after_the_other(tmp_path):
     for seed in (1, 2):
         Plant.of(90, seed=seed).write(tmp_path / f"run{seed}")
     with pytest.raises(InputError, match="too few lab results"):
-        said("fit", unit, tmp_path / "run1", "--out", tmp_path / "tuned.toml")
+        invoke("fit", unit, tmp_path / "run1", "--out", tmp_path / "tuned.toml")
     assert not list(tmp_path.glob("tuned*"))
-    said("fit", unit, tmp_path / "run1", tmp_path / "run2", "--out", tmp_path / "tuned.toml")
+    invoke("fit", unit, tmp_path / "run1", tmp_path / "run2", "--out", tmp_path / "tuned.toml")
     assert len(json.loads((tmp_path / "tuned.learned.json").read_text())["cases"]["y"]) == 30
 
 
@@ -150,7 +145,7 @@ def test_the_daemon_exits_2_on_such_a_file_and_fit_mends_it(fitted, tmp_path):
     broken = ["--set", "reactor.file=gone.json"]
     done = softsensor("run", fitted, *broken, "--set", "http.listen=127.0.0.1:0")
     assert (done.returncode, "Traceback" in done.stderr, "softsensor fit" in done.stderr) == (2, False, True)
-    said("fit", fitted, *Plant.of(200).write(tmp_path), *broken, "--out", tmp_path / "new.toml")
+    invoke("fit", fitted, *Plant.of(200).write(tmp_path), *broken, "--out", tmp_path / "new.toml")
     assert Engine(load_config(tmp_path / "new.toml")).history.lessons()[0].is_ready
 
 

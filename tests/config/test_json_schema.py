@@ -9,7 +9,7 @@ from jsonschema import Draft202012Validator
 from softsensor.config.json_schema import json_schema
 from softsensor.config.load import example_names, load_config, parse_config
 from softsensor.errors import ConfigError
-from tests.support.manual import follow
+from tests.support.environment import invoke
 
 DOCS = Path(__file__).parents[2] / "docs"
 VALIDATOR = Draft202012Validator(json.loads(json_schema()))
@@ -40,6 +40,6 @@ def test_it_refuses_a_mistake(mistake):
 
 def test_init_refers_to_it(tmp_path):
     (tmp_path / "configs").mkdir()
-    follow(["init", "etbe", "--out", str(tmp_path / "configs/mine.toml")])
+    invoke("init", "etbe", "--out", str(tmp_path / "configs/mine.toml"))
     directive, where = (tmp_path / "configs/mine.toml").read_text("utf-8").splitlines()[0].split()
     assert (directive, (tmp_path / "configs" / where).read_text("utf-8")) == ("#:schema", json_schema())

@@ -8,8 +8,7 @@ from softsensor.config.load import example_names, load_config
 from softsensor.design.modal import modal_notes
 from softsensor.design.report import report
 from softsensor.design.review import Review
-from tests.support.environment import ROOT, softsensor
-from tests.support.manual import follow
+from tests.support.environment import ROOT, invoke, softsensor
 from tests.support.plants import observer_of
 from tests.support.units import unit
 
@@ -33,7 +32,7 @@ def test_every_example_can_run(example):
 
 
 def test_the_packed_bed_is_workable_but_its_sensor_is_badly_placed():
-    text = words(follow(["check", "packed-bed"]))
+    text = words(invoke("check", "packed-bed"))
     assert "The sensor at 0.5 m cannot see modes 2 and 4" in text
     assert "faster than 21 min" in text  # ln 50 / 47.67 of 15,000 s
     assert "Convergence is guaranteed" in text

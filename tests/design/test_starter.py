@@ -14,8 +14,7 @@ from softsensor.engine.engine import Engine
 from softsensor.errors import InputError
 from softsensor.logs import read_logs
 from softsensor.samples import iso_time
-from tests.support.environment import ROOT
-from tests.support.manual import follow
+from tests.support.environment import ROOT, invoke
 from tests.support.units import T0, rmse, run, simulated
 
 ETBE_LOGS = [ROOT / "replay_data" / "etbe" / name for name in ("log.csv", "lab.csv")]
@@ -41,7 +40,7 @@ def noisy(level, sd, count=1000):
 
 def test_without_arguments_it_writes_a_tank_lists_the_examples_and_never_overwrites(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    printed = follow(["init"])
+    printed = invoke("init")
     assert all(name in printed for name in example_names())
     config = load_config(target := tmp_path / "reactor.toml")
     samples, truths = simulated(config)
@@ -49,9 +48,9 @@ def test_without_arguments_it_writes_a_tank_lists_the_examples_and_never_overwri
 
     target.write_text("mine")
     with pytest.raises(InputError, match="--force"):
-        follow(["init"])
+        invoke("init")
     assert target.read_text() == "mine"
-    follow(["init", "etbe", "--out", target.name, "--force", "--log", *map(str, ETBE_LOGS)])
+    invoke("init", "etbe", "--out", target.name, "--force", "--log", *map(str, ETBE_LOGS))
     assert "FILL" not in target.read_text(encoding="utf-8")
     assert load_config(target).signals["T_z1"].every == 30
 

@@ -1,8 +1,7 @@
 import pytest
 
 from softsensor.config.load import load_config
-from tests.support.environment import softsensor
-from tests.support.manual import follow
+from tests.support.environment import invoke, softsensor
 
 
 def test_it_reports_and_writes_though_one_run_cannot_be_read(tank, short_runs, tmp_path):
@@ -21,6 +20,6 @@ def test_it_reports_and_writes_though_one_run_cannot_be_read(tank, short_runs, t
 
 def test_it_says_when_there_was_nothing_to_gain(tank, tank_runs, tmp_path):
     logs = [tank_runs[0] / "log.csv", tank_runs[0] / "lab.csv"]
-    printed = follow(list(map(str, ["fit", tank, *logs, "--free", "k", "--out", tmp_path / "tuned.toml"])))
+    printed = invoke("fit", tank, *logs, "--free", "k", "--out", tmp_path / "tuned.toml")
     for words in ("Held out: log after 2026-01-15T09:00:00Z", "no better", "of 12 lab results"):
         assert words in printed

@@ -11,7 +11,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 
 from softsensor.connectors.opcua.certificates import Identity, as_der
-from tests.support.manual import follow
+from tests.support.environment import invoke
 from tests.support.opcua import credentials, running, unit
 from tests.support.opcua_plant import Plant
 
@@ -118,12 +118,12 @@ async def test_security_never_falls_back_to_none(plant, certificates):
 
 def test_a_new_user_makes_a_certificate_and_browses_with_it(secure_plant, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    made = follow(["certificate", "--server", secure_plant.url])
+    made = invoke("certificate", "--server", secure_plant.url)
     assert "Compare that thumbprint" in made
     keys = tomllib.loads(made[made.index("[opcua]") :])["opcua"]
     keys |= {"username": "reader", "password.env": "PLC_PASSWORD"}
     monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
-    listed = follow(["browse", secure_plant.url, *(f"--set=opcua.{key}={keys[key]}" for key in keys)])
+    listed = invoke("browse", secure_plant.url, *(f"--set=opcua.{key}={keys[key]}" for key in keys))
     assert listed == 'opcua = "nsu=urn:plant;s=T"  # Plant/T = 20, Double\n'
 
 

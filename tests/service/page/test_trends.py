@@ -92,6 +92,8 @@ def test_an_engineer_finds_yesterday_zooms_to_every_tick_and_exports_it(browser,
 
 def test_a_page_left_open_is_sent_each_tick_once_and_draws_limits_and_the_forecast(browser):
     with Daemon(TANK, settings=SETTINGS | {"period": 0.25, "coast": "1 h"}) as daemon, browser_page(browser) as page:
+        # A page that was opened before the first tick fetches all once more when that comes.
+        wait_until(lambda: daemon.metric("estimate", estimate="c"), "the first tick")
         page.goto(f"{daemon.url}/#60")
         first, answers = wait_until(lambda: plotted(page, TREND, "estimate"), "the trend"), []
         page.on("response", lambda one: "parts=estimates" in one.url and answers.append(one))

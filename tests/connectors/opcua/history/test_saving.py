@@ -8,8 +8,7 @@ from softsensor.errors import InputError
 from softsensor.logs import read_logs
 from softsensor.samples import iso_time
 from tests.support.daemon import csv_rows
-from tests.support.environment import free_port
-from tests.support.manual import follow
+from tests.support.environment import free_port, invoke
 from tests.support.opcua import LAB, unit
 from tests.support.opcua_reactor import Reactor
 
@@ -30,10 +29,10 @@ def test_three_hours_of_history_replay_as_the_samples_themselves_do(plant, tag, 
         reactor.step()
     (tmp_path / "tank.toml").write_text(reactor.text(plant.url))
     times = "--from", iso_time(START), "--to", iso_time(reactor.samples[-1][4])
-    assert follow(["history", "tank.toml", *times]).endswith("35 of assay\n")
+    assert invoke("history", "tank.toml", *times).endswith("35 of assay\n")
     with pytest.raises(InputError, match="add --force"):
-        follow(["history", "tank.toml", *times])
-    follow(["replay", "tank.toml", "history.csv", "--out", "out.csv"])
+        invoke("history", "tank.toml", *times)
+    invoke("replay", "tank.toml", "history.csv", "--out", "out.csv")
     expected = list(Engine(reactor.config(plant.url)).run(reactor.samples))
     rows = csv_rows(tmp_path / "out.csv")
     assert [float(row["c"]) for row in rows] == pytest.approx([each.values["c"] for each in expected], rel=1e-5)
