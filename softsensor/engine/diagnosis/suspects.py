@@ -27,7 +27,7 @@ _RARER: dict[Kind, float] = {
 }
 _LAB_ALL_ALONG = 2.5  # a lab is checked against standards, and a model is not
 _UNNAMED = 1.0  # a number that has no name of its own
-_TEMPERATURE_GAIN = 1.0  # thermometers are off by degrees more often than by a share
+_TEMPERATURE_GAIN = 3.0  # thermometers are off by degrees far more often than by a share
 _HOURS_TO_DRIFT, _RAMP_TICKS = 8, 30
 _LONGEST_LAG = 40  # ticks
 _ABOVE_NOISE = 5.0  # sd

@@ -45,7 +45,7 @@ class Ekf(KalmanFilter):
 
     def step(self, state: State, frame: Frame, dt: float) -> State:
         result = self._step(state, frame, dt)
-        if result[-1] <= 1:
+        if result.item(-1) <= 1:
             return result[:-1]
         moved = self._flow(np.append(self.mean(state), np.eye(self.n)), frame[: self.inputs], dt)
         result = self._finish(state, frame, dt, moved)
