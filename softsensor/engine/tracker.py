@@ -201,10 +201,10 @@ class Tracker:
             i, residual = result.measurement, float(result.value - expected[result.measurement])
             before, noise = residuals[i], self.model.measurements[i].sd(expected[i])
             modelled = math.sqrt(variance[i] + noise**2)
-            usual = float(
-                np.nanmax([modelled, 0.0 if self.observer.has_covariance else before.scatter, unsettled[i], noise])
+            usual = _largest(
+                modelled, 0.0 if self.observer.has_covariance else before.scatter, unsettled.item(i), noise
             )
-            spread = float(np.fmax(usual, before.sd))
+            spread = _largest(usual, before.sd)
             if abs(residual) > GATE * spread:
                 possible = not before.is_seconded_by(residual) or self._is_possible(result, blind, frame, GATE * spread)
                 residuals[i] = before.after_outlier(residual, possible=possible)
@@ -262,6 +262,11 @@ class Tracker:
         gap = np.abs([a - b for a, b in zip(own.values, other.values, strict=True)]) / _NUDGE
         negligible = _NEGLIGIBLE_SHARE_OF_VALUE * np.abs(own.values)
         return gap, np.maximum(negligible, _NEGLIGIBLE_SHARE_OF_SD * np.array(own.sd or 0.0))
+
+
+def _largest(*sd: float) -> float:
+    """Of those that are known."""
+    return float(max((one for one in sd if not math.isnan(one)), default=math.nan))
 
 
 @per_structure
