@@ -5,6 +5,8 @@ for a unit that is new on this machine, or where there is no such folder.
 """
 
 import atexit
+import hashlib
+import json
 import os
 from contextlib import suppress
 from functools import cache
@@ -13,18 +15,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from platformdirs import user_cache_path
-from pydantic import TypeAdapter
 
 _MOST_KEPT = 1000
+_OUR_UNITS = ("lpm = liter / minute",)
 
 
 class Meaning(NamedTuple):
     zero: float  # 0 of the unit, in SI
     one: float  # 1 of it
     powers: dict[str, float]  # by base dimension
-
-
-_ANSWERS = TypeAdapter(dict[str, Meaning])
 
 
 def meaning(text: str) -> Meaning | None:
@@ -46,27 +45,39 @@ def _registry() -> Any:
     import pint
 
     registry: Any = pint.UnitRegistry()
-    registry.define("lpm = liter / minute")
+    for definition in _OUR_UNITS:
+        registry.define(definition)
     atexit.register(_keep_answers)
     return registry
 
 
+@cache
 def _file() -> Path:
-    return user_cache_path("softsensor") / f"units-1-pint-{version('pint')}.json"
+    """Named once, since pint may be upgraded under a daemon that has yet to write what the old one said."""
+    return user_cache_path("softsensor") / f"units-2-pint-{version('pint')}"
+
+
+def _seal(answers: bytes) -> bytes:
+    """One wrong digit would put every reading in that unit off, and so would a definition that has since changed."""
+    return hashlib.sha256(repr(_OUR_UNITS).encode() + answers).hexdigest().encode()
 
 
 @cache
 def _answers() -> dict[str, Meaning]:
-    try:
-        return _ANSWERS.validate_json(_file().read_bytes())
-    except (OSError, ValueError, RuntimeError):  # the last is for an account without a home
-        return {}
+    with suppress(OSError, RuntimeError):  # the last is for an account without a home
+        seal, _, answers = _file().read_bytes().partition(b"\n")
+        if seal == _seal(answers):
+            return {text: Meaning(*found) for text, found in json.loads(answers).items()}
+    return {}
 
 
 def _keep_answers() -> None:
+    answers = json.dumps(dict(list(_answers().items())[-_MOST_KEPT:])).encode()
     with suppress(OSError, RuntimeError):
-        file = _file()
-        file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        partial = file.with_suffix(f".{os.getpid()}")
-        partial.write_bytes(_ANSWERS.dump_json(dict(list(_answers().items())[-_MOST_KEPT:])))
-        partial.replace(file)
+        _file().parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        partial = _file().with_name(f"partial-{os.getpid()}")
+        try:
+            partial.write_bytes(_seal(answers) + b"\n" + answers)
+            partial.replace(_file())
+        finally:
+            partial.unlink(missing_ok=True)
