@@ -1,14 +1,17 @@
 """Files that once took minutes or gigabytes. What they cost now is in tests/benchmarks/odd_files.py."""
 
+import gc
+
 import pytest
 import xlsxwriter
 
 from softsensor.errors import InputError
-from softsensor.logs import folders
+from softsensor.logs import describe_log, folders
 from softsensor.logs.formats import sheet
 from softsensor.logs.formats.files import open_sheets
 from softsensor.logs.lab import injections
 from softsensor.logs.tables import splitting, values
+from softsensor.logs.tables.table import Table
 from tests.support.logs import read, tank, write
 
 A = "2026-03-17 06:00:00"
@@ -82,3 +85,14 @@ def test_a_stray_cell_far_below_is_passed_over_and_one_in_the_far_corner_is_name
     assert read(with_stray_cell(tmp_path, "A1048576"))[0] == [("assay", 1.5, 0, 0)]
     with pytest.raises(InputError, match="reaches to XFD1048576, and at most 12,000,000 cells"):
         read(with_stray_cell(tmp_path, "XFD1048576"))
+
+
+def test_a_table_that_was_read_is_freed_without_waiting_for_the_collector(tmp_path):
+    path = write(tmp_path, f"time,flow,quality\n{A},1,192\n")
+    gc.collect()
+    gc.disable()
+    try:
+        assert describe_log(path).tags
+        assert not [one for one in gc.get_objects() if type(one) is Table and str(tmp_path) in one.place.name]
+    finally:
+        gc.enable()

@@ -1,8 +1,9 @@
 """From the cells of one table to the readings of each tag."""
 
+import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -43,7 +44,10 @@ class TableReader:
         each = min(_ROWS_FOR_DECIMALS, _CELLS_FOR_DECIMALS // (len(layout.channels) + 1) + 1)
         first = (cell for channel in layout.channels for cell in channel.values.cells[:each])
         self.numbers = NumberReader(self.table.sheet, first, self.settings.decimal)
-        self.values = ValueReader(columns, layout, self.selection, self.numbers, self._scan)
+        self._weakly: TableReader = weakref.proxy(self)
+        """For its parts to call back. A cycle would keep each table's cells until the next collection."""
+        scan = partial(TableReader._scan, self._weakly)
+        self.values = ValueReader(columns, layout, self.selection, self.numbers, scan)
         self._sample = sample_column(self.columns)
         self._elsewhere = elsewhere
         self._time_columns = [*layout.times, *filter(None, [layout.reported])]
@@ -59,7 +63,7 @@ class TableReader:
     @cached_property
     def times(self) -> dict[TimeColumn, TimeReader]:
         first = next(completed([self.table.first_batch], self.columns))
-        order, times = cache(self._date_order), {}
+        order, times = cache(partial(TableReader._date_order, self._weakly)), {}
         for column in self._time_columns:
             own = next((c.cells[:_ROWS_FOR_DECIMALS] for c in self.columns if c.index == column.index), [])
             numbers = self.numbers.beside(own if column.kind == "number" else [])
