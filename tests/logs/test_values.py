@@ -74,6 +74,7 @@ def test_a_result_below_the_limit_is_half_of_it(read_text):
             [0, 0, 1, 2, 2],
         ),
         ("Status", ["Completed", "Passed QC", "Completed with errors", "Passivated"], [0, 0, 2, 2]),
+        ("Status", ["Completed without errors", "Passed (no faults)", "Completed, 10 errors"], [0, 0, 2]),
         ("Quality", [0, 192, 216, 64, 24], [2, 0, 0, 1, 2]),
         ("StatusCode", [0, "0x40900000", 2147483648, -2147483648], [0, 1, 2, 2]),
         ("Validity", [1, 0, 2], [0, 2, 2]),

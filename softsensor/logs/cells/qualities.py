@@ -13,9 +13,10 @@ from softsensor.logs.place import Place, listed, quoted
 from softsensor.samples import Quality
 
 _TROUBLE = r".*(error|fail|fault|time ?out).*"
+_NO_TROUBLE = r"\W*(with no|without|no|0) (error|fault|failure)s?\W*"
 _WORDS = {
     Quality.GOOD: r"good.*|gut|ok|valid(ated)?|true|normal|approved|authori[sz]ed|accepted|verified|reviewed"
-    rf"|released|final|finished|corrected|(completed?|pass(ed)?)\b(?!{_TROUBLE}).*",
+    rf"|released|final|finished|corrected|(completed?|pass(ed)?)\b({_NO_TROUBLE}|(?!{_TROUBLE}).*)",
     Quality.UNCERTAIN: r"uncertain.*|unsicher|questionable|doubtful|suspect|substituted|preliminary",
     Quality.BAD: rf"bad.*|schlecht|invalid|false|rejected|cancell?ed|{_TROUBLE}",
 }
