@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import datetime, timedelta
@@ -90,11 +91,19 @@ class SoftSensor:
             Sample(name, value, Quality.BAD if math.isnan(value) else Quality.GOOD, sampled_at, now)
             for name, value, sampled_at in (*taken, *self._lab)
         ]
+        before = {name: self._set_aside(name) for name, _, _ in self._lab}
         self._now, self._lab = now, []
-        return [*self._engine.advance(now), *self._engine.run(samples)]
+        estimates = [*self._engine.advance(now), *self._engine.run(samples)]
+        for name, earlier in before.items():
+            for reason in self._set_aside(name) - earlier:
+                _log.warning("%s: a result was set aside at %s: %s.", name, iso_time(now), reason.replace("_", " "))
+        return estimates
 
     def add_lab_result(self, signal: str, value: float, sampled_at: Time) -> None:
-        """A result for an earlier sample. It arrives with the next `step`, and counts at its sampling time."""
+        """A result for an earlier sample. It arrives with the next `step`, and counts at its sampling time.
+
+        If that step sets it aside, as too late or from the future for instance, it logs a warning.
+        """
         number = self._number(signal, value)
         if not self._config.signals[signal].lab:
             raise InputError(f"{signal} is not a lab signal. Pass its readings to step().")
@@ -103,6 +112,9 @@ class SoftSensor:
     def states(self) -> dict[str, list[float]]:
         """Every state and disturbance at the last tick: one value, or one per cell from inlet to outlet."""
         return {name: values.tolist() for name, values in self._engine.states().items()}
+
+    def _set_aside(self, signal: str) -> Counter[str]:
+        return self._engine.health()[signal].rejected
 
     def _number(self, signal: str, value: float) -> float:
         if not isinstance(signal, str) or signal not in self._config.signals:

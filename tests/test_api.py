@@ -85,3 +85,13 @@ def test_a_config_may_hold_the_numbers_and_durations_of_a_notebook():
 def test_a_bad_config_is_refused(config, options, message):
     with pytest.raises(softsensor.InputError, match=message):
         softsensor.SoftSensor(config, **options)
+
+
+@pytest.mark.parametrize(("sampled_at", "said"), [(30, None), (-9e4, "too late"), (3600, "from the future")])
+def test_a_lab_result_that_is_set_aside_is_warned_of_once(caplog, sampled_at, said):
+    sensor = softsensor.SoftSensor(WASHOUT)
+    sensor.step(0, {"feed": 2})
+    sensor.add_lab_result("assay", 1.1, sampled_at)
+    sensor.step(60, {"feed": 2})
+    sensor.step(90, {"feed": 2})
+    assert caplog.messages == [f"assay: a result was set aside at 1970-01-01T00:01:00Z: {said}."] * bool(said)
