@@ -14,6 +14,7 @@ from softsensor.fitting.solver import Watch
 from softsensor.samples import iso_time
 
 _WORSE = 1.05
+_NOTABLE_FALL = 0.05  # of an RMSE
 
 
 def print_reading(notes: Sequence[str], problems: Sequence[str]) -> None:
@@ -90,6 +91,8 @@ def _verdicts(config: Config, validation: Validation, comparisons: Sequence[Comp
     telling = lab or comparisons
     if validation.better and sum(one.after.rmse > one.before.rmse for one in telling) > len(telling) / 2:
         yield "On the held-out data the fit is better by its own measure, but most RMSEs have grown. Do not rely on it."
+    elif validation.better and all(one.after.rmse > (1 - _NOTABLE_FALL) * one.before.rmse for one in comparisons):
+        yield f"On the held-out data the fit is better by its own measure, but no RMSE falls by {_NOTABLE_FALL:.0%}."
     elif validation.better:
         yield "On the held-out data the fitted values are better."
     else:

@@ -76,6 +76,8 @@ def _print_quality(outcome: Outcome) -> None:
     ticks = sum(tally.qualities)
     shares = ", ".join(f"{tally.qualities[quality] / (ticks or 1):.1%} {quality.word}" for quality in Quality)
     out.print(f"{ticks:,} estimates: {shares}")
+    if tally.reasons:
+        out.print("How many of them were not good, by reason:")
     for reason, count in tally.reasons.most_common(_MOST_LISTED):
         out.print(f"  {count:>6,}  {reason}")
 

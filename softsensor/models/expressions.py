@@ -84,6 +84,8 @@ class Scope:
     def _name(self, name: str) -> Value:
         if name in self._values:
             return self._values[name]
+        if name not in self._expressions and name.startswith("FILL_IN"):  # as `init` leaves it
+            raise ValueError(f"fill this in: replace {name!r} with your plant's value, or with a name for it.")
         if name not in self._expressions:
             raise ValueError(f"{name!r} is not defined. {suggest(name, [*self._values, *self._expressions])}")
         if name in self._resolving:

@@ -96,7 +96,7 @@ def test_the_tank_names_each_thing_to_fill_in_until_it_works(tmp_path):
     while answers:
         with pytest.raises(InputError, match="FILL_IN") as error:
             Engine(loaded(text))
-        asked = re.search(r"'FILL_IN_(\w+)' is not defined", str(error.value))[1]
+        asked = re.search(r"fill this in: replace 'FILL_IN_(\w+)'", str(error.value))[1]
         text = text.replace(f'"FILL_IN_{asked}"', f'"{answers.pop(asked)}"')
     config = loaded(text)
     review = Review(config)
