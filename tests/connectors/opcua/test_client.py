@@ -151,12 +151,10 @@ async def test_a_daemon_that_starts_during_maintenance_knows_that_the_level_was_
     assert restarted.readings == []
 
 
-async def test_a_plc_that_is_slow_to_open_a_session_has_as_long_as_timeout_says(plant, tag):
+async def test_a_plc_that_needs_six_seconds_for_a_session(plant, tag):
     signals = {"T": plant.node(tag("T", 20.0))}
-    plant.fault(session_takes=1)
+    plant.fault(session_takes=6)  # longer than asyncua waits by default
     hasty = unit(plant.url, signals, opcua={"timeout": "0.5 s"}, name="hasty")
-    patient = unit(plant.url, signals)
-    assert patient.opcua.timeout > 6  # which some need
-    async with running(hasty, patient) as daemon:
+    async with running(hasty, unit(plant.url, signals)) as daemon:
         await daemon.problem("If it is only slow, raise its timeout")
         assert (await daemon.sees("T", 20.0)).unit == "r1"
