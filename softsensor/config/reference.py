@@ -1,5 +1,6 @@
 """Writes the config reference from the schema, so that the two cannot drift apart."""
 
+import inspect
 import json
 import math
 import sys
@@ -13,6 +14,7 @@ from pydantic.fields import FieldInfo
 from softsensor.config.base import Secret
 from softsensor.config.docstrings import docstrings
 from softsensor.config.schema import Config
+from softsensor.errors import joined
 
 _INTRODUCTION = """# Config reference
 
@@ -31,7 +33,8 @@ def reference() -> str:
     return _INTRODUCTION + "".join(_sections(Config, "", "", {}))
 
 
-def _sections(table: type[BaseModel], path: str, kind: str, seen: dict[type[BaseModel], str]) -> Iterator[str]:
+def _sections(table: type[BaseModel], path: str, kind: str, seen: dict[object, str]) -> Iterator[str]:
+    """`seen` has the heading under which each table, and each row that a table may inherit, first stood."""
     fields = {field.alias or name: field for name, field in table.model_fields.items()}
     if path == "reactor":
         kind = f" (kind {get_args(fields['kind'].annotation)[0]})"
@@ -40,15 +43,31 @@ def _sections(table: type[BaseModel], path: str, kind: str, seen: dict[type[Base
         yield f"\n## {heading}\n\nThe same keys as {seen[table]}.\n"
         return
     seen[table] = heading
-    yield f"\n## {heading}\n\n{_one_line(table.__doc__)}\n\n"
-    yield "| key | type | default | meaning |\n| --- | --- | --- | --- |\n"
-    meanings = docstrings(table)
+    yield f"\n## {heading}\n\n{_one_line(table.__doc__)}\n"
+    rows = _rows(table, fields)
+    places = {key: seen.setdefault((_owner(table, key), row), heading) for key, row in rows.items()}
+    own = [key for key in rows if places[key] == heading]
+    if own:
+        yield "\n| key | type | default | meaning |\n| --- | --- | --- | --- |\n" + "".join(rows[key] for key in own)
+    for place in dict.fromkeys(place for place in places.values() if place != heading):
+        keys = joined([f"`{key}`" for key in rows if places[key] == place])
+        yield f"\nIt {'also ' if own else ''}takes {keys}, as under {place}.\n"
+    for key in own:
+        for inner, inner_path in _tables(fields[key].annotation, f"{path}.{key}".lstrip(".")):
+            yield from _sections(inner, inner_path, kind, seen)
+
+
+def _rows(table: type[BaseModel], fields: dict[str, FieldInfo]) -> dict[str, str]:
+    meanings, rows = docstrings(table), {}
     for key, field in fields.items():
         type_name = field.title or _type_name(field.annotation)
-        yield f"| `{key}` | {type_name} | {_default(field, type_name)} | {_one_line(meanings.get(key))} |\n"
-    for key, field in fields.items():
-        for inner, inner_path in _tables(field.annotation, f"{path}.{key}".lstrip(".")):
-            yield from _sections(inner, inner_path, kind, seen)
+        rows[key] = f"| `{key}` | {type_name} | {_default(field, type_name)} | {_one_line(meanings.get(key))} |\n"
+    return rows
+
+
+def _owner(table: type[BaseModel], key: str) -> type:
+    """The class that declares it."""
+    return next((one for one in table.__mro__ if key in inspect.get_annotations(one)), table)
 
 
 def _tables(annotation: Any, path: str) -> Iterator[tuple[type[BaseModel], str]]:
