@@ -14,7 +14,7 @@ from softsensor.fitting.solver import Watch
 from softsensor.samples import iso_time
 
 _WORSE = 1.05
-_NOTABLE_FALL = 0.05  # of an RMSE
+_NOTABLE_FALL = 0.05
 
 
 def print_reading(notes: Sequence[str], problems: Sequence[str]) -> None:
@@ -91,8 +91,8 @@ def _verdicts(config: Config, validation: Validation, comparisons: Sequence[Comp
     telling = lab or comparisons
     if validation.better and sum(one.after.rmse > one.before.rmse for one in telling) > len(telling) / 2:
         yield "On the held-out data the fit is better by its own measure, but most RMSEs have grown. Do not rely on it."
-    elif validation.better and all(one.after.rmse > (1 - _NOTABLE_FALL) * one.before.rmse for one in comparisons):
-        yield f"On the held-out data the fit is better by its own measure, but no RMSE falls by {_NOTABLE_FALL:.0%}."
+    elif validation.better and max(_mean_fall(telling), _mean_fall(comparisons)) < _NOTABLE_FALL:
+        yield f"On the held-out data the fit is slightly better: RMSEs fall by under {_NOTABLE_FALL:.0%} on average."
     elif validation.better:
         yield "On the held-out data the fitted values are better."
     else:
@@ -102,3 +102,9 @@ def _verdicts(config: Config, validation: Validation, comparisons: Sequence[Comp
     if banded := sum(one.after.banded for one in lab):
         inside = sum(one.after.inside for one in lab)
         yield f"The 95 % band covers {inside} of {banded} lab results ({inside / banded:.0%}); 90 to 99 % is right."
+
+
+def _mean_fall(comparisons: Sequence[Comparison]) -> float:
+    """As a share of each RMSE before."""
+    falls = [1 - one.after.rmse / one.before.rmse for one in comparisons if one.before.rmse]
+    return sum(falls) / max(len(falls), 1)
