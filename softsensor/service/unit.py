@@ -110,7 +110,12 @@ class Unit:
         """What a person's request comes to. Raises Refused or Unsure."""
         if self._timeline is None:
             raise Refused("no_time")
-        return Desk(self._timeline, self.lab_book(), now).plan(request)
+        try:
+            return Desk(self._timeline, self.lab_book(), now).plan(request)
+        except OSError:  # of the shelf, so the engine may now lack a part of its window
+            self._fail(now)
+            self._diary.flush()
+            raise Refused("failed") from None
 
     @property
     def needs_upkeep(self) -> bool:
@@ -141,12 +146,15 @@ class Unit:
         try:
             yield
         except Exception:
-            if not self._bulletin.tally.fresh_starts[Cause.INTERNAL_ERROR]:
-                log.exception("%s: %s. Any more such errors are only counted.", self.config.name, FAILED)
-            clock = self._timeline.clock if self._timeline and not self._is_live else now
-            self._bulletin.issue_failure(clock)
-            self._bulletin.take_snapshot(self._start(clock, Cause.INTERNAL_ERROR), now)
+            self._fail(now)
         self._diary.flush()
+
+    def _fail(self, now: float) -> None:
+        if not self._bulletin.tally.fresh_starts[Cause.INTERNAL_ERROR]:
+            log.exception("%s: %s. Any more such errors are only counted.", self.config.name, FAILED)
+        clock = self._timeline.clock if self._timeline and not self._is_live else now
+        self._bulletin.issue_failure(clock)
+        self._bulletin.take_snapshot(self._start(clock, Cause.INTERNAL_ERROR), now)
 
     def _tidy(self) -> None:
         if self.saves_memory and self.store and self._timeline:

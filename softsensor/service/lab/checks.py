@@ -1,5 +1,6 @@
 """A unit's latest lab checks."""
 
+import logging
 from collections.abc import Iterable, Mapping
 
 from softsensor.config.schema import Config
@@ -8,6 +9,8 @@ from softsensor.journal.past import LabConverter
 from softsensor.samples import LabCheck
 from softsensor.service.lab.book import Key, key_of
 from softsensor.service.snapshot import LabRecord, with_check
+
+log = logging.getLogger(__name__)
 
 _MOST = 250
 
@@ -24,7 +27,12 @@ class Checks:
 
     @property
     def by_result(self) -> dict[Key, LabCheck]:
-        self._by_result = checks = at_hand(self._by_result)
+        try:
+            checks = at_hand(self._by_result)
+        except OSError as error:  # no estimate depends on them
+            log.error("%s: the lab book has lost what was expected of its results (%s).", self._config.name, error)
+            checks = {}
+        self._by_result = checks
         return checks
 
     def put_away(self, shelf: Shelf) -> None:

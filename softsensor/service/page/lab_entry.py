@@ -41,6 +41,7 @@ _REFUSALS: dict[str, tuple[type[web.HTTPException], str]] = {
         "The sampling time is in the future. Check the date and the time zone.",
     ),
     "no_time": (web.HTTPUnprocessableEntity, "The unit follows the data's clock, and has had no data yet."),
+    "failed": (web.HTTPInternalServerError, "The disk could not be read, so the unit starts afresh. See the log."),
 }
 
 
