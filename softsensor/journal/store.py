@@ -110,7 +110,9 @@ class Store:
                 self._replace(self._damage)
             if self.needs_mending:
                 try:
-                    self._connection = open_to_write(self._path)
+                    connection = open_to_write(self._path)
+                    with self.together:  # or the writes after the one that failed would be kept without it
+                        self._connection = connection
                 except (sqlite3.Error, OSError, InputError) as error:
                     self._fail(error)
 

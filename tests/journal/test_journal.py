@@ -1,6 +1,7 @@
 import json
 import math
 import sys
+import threading
 
 import pytest
 
@@ -21,6 +22,20 @@ def test_the_command_replays_a_state_dir_while_the_daemon_holds_it(config, tmp_p
     assert "79 estimates were computed again, and equal" in result.stdout, result.stderr
     rows = csv_rows(tmp_path / "out.csv")
     assert [float(row["c"]) for row in rows] == [estimate.values["c"] for estimate in rig.published]
+
+
+def test_writes_that_belong_together_are_all_dropped_after_a_failure_however_soon_it_is_mended(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "RETRY", 0.0)
+    journal = store.Store(tmp_path)
+    mender = threading.Thread(target=journal.mend)
+    with journal.together:
+        journal.write("INSERT INTO nowhere VALUES (?)", [1])
+        mender.start()
+        mender.join(0.2)
+        assert not journal.is_open
+    mender.join()
+    assert journal.is_open
+    journal.close()
 
 
 def test_replay_computes_and_does_not_copy(config):
