@@ -20,6 +20,7 @@ from softsensor.service.lab.requests import Change, Entry, Plan, Refused
 from softsensor.service.lineup import Lineup
 from softsensor.service.snapshot import Snapshot
 from softsensor.service.switchboard import Switchboard
+from softsensor.service.threads import to_the_end
 from softsensor.service.timings import Timings
 
 STUCK_AFTER = 120.0  # s without progress
@@ -154,7 +155,7 @@ class Daemon:
         change = Changeover(self._fleet, self._board, lineup, self.part_ended)
         new, any_rewired = [config for config in change.changed if config.name not in self.configs], False
         for config in (config for config in change.changed if config.name in self.configs):
-            any_rewired |= await change.edit(config)
+            any_rewired |= await to_the_end(change.edit(config))  # or a stop would leave it in two segments
             self.configs = self.configs | {config.name: config}
         if any_rewired or new or change.gone:
             await change.rewire(new, partial(self.line_up, lineup))

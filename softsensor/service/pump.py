@@ -15,7 +15,7 @@ from typing import NamedTuple
 from softsensor.samples import Estimate
 from softsensor.service.arrivals import Batch
 from softsensor.service.fleet import Fleet, Owner
-from softsensor.service.threads import SPELL, Jobs, Threads
+from softsensor.service.threads import SPELL, Jobs, Threads, to_the_end
 
 LONGEST_TURN = 1800.0  # s; one that takes longer counts as hung
 _LONGEST_SLEEP = 0.5  # s, so that a step of the wall clock is soon noticed
@@ -40,15 +40,15 @@ class Pump:
         self.wake, self._released, self._in_round = asyncio.Event(), asyncio.Event(), asyncio.Lock()
         self.threads = Threads(self.wake.set)
         self._jobs, self._finished = Jobs(), deque[_Turn]()
-        self._busy: dict[Owner, float] = {}  # since when, by the monotonic clock; the oldest comes first
+        self._busy: dict[Owner, float] = {}  # since when, by the monotonic clock; infinite until a thread is free
         self._wanted = Counter[Owner]()  # by those who wait to hold them
         self._progress = time.monotonic()
         self._is_paused = self._is_stopping = False
 
     @property
     def last_progress(self) -> float:
-        """By the monotonic clock."""
-        return min(self._progress, next(iter(self._busy.values()), math.inf) + LONGEST_TURN)
+        """By the monotonic clock. Waiting for long turns counts, since a restart would only begin them again."""
+        return min(self._progress, min(self._busy.values(), default=math.inf) + LONGEST_TURN)
 
     async def run(self) -> None:
         while not self._is_stopping:
@@ -81,7 +81,7 @@ class Pump:
             self._wanted -= Counter([unit])
             self._fleet.next_close = -math.inf  # a round may have passed it over
         try:
-            await self.take_in(unit)
+            await to_the_end(self.take_in(unit))
             yield
         finally:
             self._release(unit)
@@ -141,8 +141,12 @@ class Pump:
         return chore is not None
 
     def _begin(self, owner: Owner, batch: Batch, job: Callable[[], Sequence[Estimate] | None]) -> None:
-        self._busy[owner] = time.monotonic()
-        self._jobs.append(lambda: self._finished.append(_Turn(owner, batch, job() or ())))
+        def take_turn() -> None:
+            self._busy[owner] = time.monotonic()
+            self._finished.append(_Turn(owner, batch, job() or ()))
+
+        self._busy[owner] = math.inf
+        self._jobs.append(take_turn)
 
     async def _work_through(self) -> None:
         while True:
@@ -152,7 +156,6 @@ class Pump:
             await self._hand_over()
             if not self._jobs:
                 break
-        self._progress = time.monotonic()
 
     async def _hand_over(self) -> None:
         self.threads.check()
@@ -162,6 +165,7 @@ class Pump:
             self._finished.popleft()
             self._hand_out(turn)
             self._release(turn.owner)
+        self._progress = time.monotonic()
 
     def _hand_out(self, turn: _Turn) -> None:
         for estimate in turn.estimates:
@@ -171,7 +175,6 @@ class Pump:
     def _release(self, owner: Owner) -> None:
         del self._busy[owner]
         self._fleet.note(owner, time.time())
-        self._progress = time.monotonic()
         self._released.set()
         if owner in self.waiting or self._fleet.next_close < time.time():
             self.wake.set()

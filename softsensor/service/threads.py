@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import TypeVar
@@ -27,12 +27,7 @@ class Threads:
 
     async def run(self, job: Callable[[], T]) -> T:
         """Beside the others. Even a cancellation waits for its end, so that nobody else is given its unit before."""
-        result = asyncio.get_running_loop().run_in_executor(self._pool, job)
-        try:
-            return await asyncio.shield(result)
-        except asyncio.CancelledError:
-            await asyncio.wait([result])
-            raise
+        return await to_the_end(asyncio.get_running_loop().run_in_executor(self._pool, job))
 
     async def work_on(self, jobs: Jobs) -> None:
         """For one spell. A job that it has begun may still be running afterwards."""
@@ -52,6 +47,16 @@ class Threads:
 
     def close(self) -> None:
         self._pool.shutdown()
+
+
+async def to_the_end(work: Awaitable[T]) -> T:
+    """A cancellation takes effect only once `work` is done."""
+    result = asyncio.ensure_future(work)
+    try:
+        return await asyncio.shield(result)
+    except asyncio.CancelledError:
+        await asyncio.wait([result])
+        raise
 
 
 def _spell(jobs: Jobs) -> None:

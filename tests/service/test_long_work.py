@@ -7,7 +7,7 @@ import threading
 import time
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 import pytest
 
@@ -17,12 +17,15 @@ from softsensor.engine.engine import Engine
 from softsensor.engine.history import History
 from softsensor.journal import rebuilding, store
 from softsensor.samples import Quality
+from softsensor.service import pump, threads
 from softsensor.service.daemon import Daemon
+from softsensor.service.fleet import Fleet
 from softsensor.service.lineup import Lineup
 from softsensor.service.serve import serving
+from softsensor.service.unit import Unit
 from tests.support.daemon import replayed, tank
 from tests.support.environment import eventually
-from tests.support.fleet import texts
+from tests.support.fleet import query, texts
 from tests.support.plants import PLANTS
 from tests.support.units import run, simulated, unit
 
@@ -140,6 +143,40 @@ async def test_a_rebuild_with_new_wiring_takes_what_came_meanwhile_in_its_old_un
     assert "total" in pair.published["slow"][-1].values
 
 
+async def test_a_stop_during_an_edit_leaves_what_came_meanwhile_where_a_restart_finds_it(pair):
+    reloads, acknowledged = [], asyncio.Event()
+    reload = pair.reload(tank(pair.keys | {"parameters.k": 0.6}, name="slow"))
+    async with pair.held_up(Unit, "succeed", lambda: reloads.append(reload())):
+        pair.send("slow", "probe", 3.25, acknowledge=acknowledged.set)
+        reloads[0].cancel()
+    with suppress(asyncio.CancelledError):
+        await reloads[0]
+    await acknowledged.wait()
+    last = "SELECT max(id) FROM segments WHERE unit = 'slow'"
+    assert query(pair.slow.state_dir, f"SELECT value FROM samples WHERE segment = ({last})") == [(3.25,)]
+
+
+async def test_long_turns_on_every_thread_are_no_reason_for_the_watchdog(pair, monkeypatch):
+    """Or it would end a daemon that catches up after an outage, and again after each restart."""
+    entered, freed, step = threading.Event(), threading.Event(), Fleet.step
+
+    def slowly(*arguments):
+        entered.set()
+        freed.wait(60)
+        return step(*arguments)
+
+    monkeypatch.setattr(threads, "_MOST_LEFT_BEHIND", 1)
+    monkeypatch.setattr(Fleet, "step", slowly)
+    try:
+        await eventually(entered.is_set, "the long work")
+        later = time.monotonic() + 0.3
+        await eventually(lambda: pair.daemon.last_progress > later, "a sign of life")
+        monkeypatch.setattr(pump, "LONGEST_TURN", 0.0)
+        assert pair.daemon.last_progress < later
+    finally:
+        freed.set()
+
+
 @pytest.mark.parametrize("observer", PLANTS)
 def test_units_that_share_a_model_may_step_it_at_the_same_time(observer):
     config = unit(PLANTS[observer], observer=observer)
@@ -148,8 +185,8 @@ def test_units_that_share_a_model_may_step_it_at_the_same_time(observer):
     runs = [samples, [one._replace(value=1.01 * one.value) for one in samples]]
     sys.setswitchinterval(1e-6)
     try:
-        with ThreadPoolExecutor() as threads:
-            together = [*threads.map(lambda some: texts(run(config, some)), runs)]
+        with ThreadPoolExecutor() as pool:
+            together = [*pool.map(lambda some: texts(run(config, some)), runs)]
     finally:
         sys.setswitchinterval(usual)
     assert together == [texts(run(config, some)) for some in runs]
