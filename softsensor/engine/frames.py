@@ -153,8 +153,9 @@ class Frames:
 
     def _bring_back(self, tick: int) -> None:
         while self._shelved and tick < self._shelved[-1][0]:
-            end, fetch = self._shelved.pop()
-            rows = fetch()
+            end, fetch = self._shelved[-1]
+            rows = fetch()  # if this fails, the batch is still on the shelf
+            self._shelved.pop()
             ticks = np.arange(end - len(rows), end)
             self.rows[(ticks[ticks >= self.oldest] - self.first) % self.depth] = rows[ticks >= self.oldest]
 
