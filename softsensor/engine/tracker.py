@@ -185,8 +185,10 @@ class Tracker:
         return np.where(gap > np.maximum(_FORGOTTEN_SHARE * widest_gap, negligible), gap, 0.0)
 
     def _beside(self, state: State, difference: State) -> State:
-        twin = state.copy()
-        twin[: self.model.n] += difference[: self.model.n]
+        """A leader that was far astray may have flung its twin further than any nudge, and off its new branch."""
+        twin, model = state.copy(), self.model
+        nudges = np.abs(difference[: model.n]) / (_NUDGE * np.where(model.sd > 0, model.sd, model.scale))
+        twin[: model.n] += difference[: model.n] / max(nudges.max(), 1.0)
         return twin
 
     def step_with_lab(

@@ -79,7 +79,10 @@ class Diagnostician:
 
     def after_tick(self, tick: int, frame: Frame, suspicion: float, *, alarmed: bool) -> None:
         """`suspicion` is above 1 where the evidence calls for a look. It is `alarmed` once that lowers quality."""
-        if self._record or not self._can_examine:
+        if not self._can_examine:
+            return
+        if self._record:
+            self._schedule = self._schedule.noting(suspicion)
             return
         schedule = self._schedule.after(tick, suspicion, alarmed=alarmed)
         due = schedule.is_due(tick, standing=bool(self.finding)) or self._history.allowance.has_come_unstuck(frame)

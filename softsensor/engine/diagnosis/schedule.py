@@ -25,16 +25,21 @@ class Schedule(NamedTuple):
     seen_at: int = -FOREVER
     misfit_at: float = 0.0  # when the online readings last did not fit, until the lab has had its say; else 0
     alarmed_at: int = -FOREVER  # the last tick on which the evidence lowered the quality
+    owed: float = 0.0  # the largest suspicion since the last one began, if that calls for another
 
     @property
     def is_open(self) -> bool:
-        return self.open_to_doubt or bool(self.misfit_at)
+        return self.open_to_doubt or bool(self.misfit_at or self.owed)
+
+    def noting(self, suspicion: float) -> "Schedule":
+        """A filter soon absorbs a step, so a suspicion that has passed by the time of the next one still counts."""
+        return self._replace(owed=suspicion) if suspicion > max(1.0, self.owed, _WORSE * self.examined) else self
 
     def after(self, tick: int, suspicion: float, *, alarmed: bool) -> "Schedule":
         if not (alarmed or suspicion > max(1.0, _WORSE * self._harmless_at(tick))):
             return self._replace(suspicion=0.0, alarmed=False)
         goes_on = tick - self.seen_at <= _SHORTEST
-        return self._replace(
+        return self.noting(suspicion)._replace(
             suspicion=suspicion,
             alarmed=alarmed,
             alarmed_at=tick if alarmed else self.alarmed_at,
@@ -44,12 +49,16 @@ class Schedule(NamedTuple):
 
     def is_due(self, tick: int, *, standing: bool) -> bool:
         waited = tick - self.last
-        if self.suspicion > _WORSE * self.examined and waited >= max(_SHORTEST, min(self.wait / 4, _SOON)):
+        if (self.owed or self.suspicion > _WORSE * self.examined) and waited >= max(
+            _SHORTEST, min(self.wait / 4, _SOON)
+        ):
             return True
         return waited >= self.wait and bool(self.suspicion or standing or self.open_to_doubt)
 
     def begun(self, tick: int) -> "Schedule":
-        return self._replace(last=tick, examined=self.suspicion, harmless=self._harmless_at(tick))
+        return self._replace(
+            last=tick, examined=max(self.suspicion, self.owed), owed=0.0, harmless=self._harmless_at(tick)
+        )
 
     def ended(
         self, ticks: int, *, changed: bool, settled: bool, harmless: bool, open_to_doubt: bool, allowed: bool
@@ -64,6 +73,7 @@ class Schedule(NamedTuple):
             examined=min(self.examined, 1.0) if allowed else self.examined,
             harmless=max(self.harmless, min(self.examined, _MOST_EXCUSED * max(self.harmless, 1.0)) * harmless),
             open_to_doubt=open_to_doubt,
+            owed=0.0 if allowed else self.owed,
         )
 
     def _harmless_at(self, tick: int) -> float:
