@@ -1,4 +1,4 @@
-"""Many units in one daemon, over MQTT, with the journal on. Run `python -m tests.benchmarks.fleet --help`."""
+"""Many units in a daemon per core, over MQTT, with the journal on. Run `python -m tests.benchmarks.fleet --help`."""
 
 import argparse
 import json
@@ -24,7 +24,7 @@ from tests.support.environment import wait_until
 _JUST = 1e-3  # s
 
 
-def main(units=10_000, ticks=20, example="jacketed-cstr", period=30.0, daemons=1):
+def main(units=10_000, ticks=20, example="jacketed-cstr", period=30.0, daemons=2):
     """All units begin on the same tick, and a unit's first ticks are its dearest."""
     config = load_config(example, {"period": period})
     with tempfile.TemporaryDirectory() as folder:
