@@ -1,8 +1,11 @@
 """`softsensor replay`, file to file, in CPU time: one simulated day, repeated for DAYS days."""
 
 import os
+import signal
+import statistics
 import subprocess
 import tempfile
+import time
 from datetime import timedelta
 from pathlib import Path
 
@@ -49,24 +52,33 @@ def write_days(example, days, folder):
     return logs
 
 
-def replay(example, logs, *flags, compiled=True):
-    """Seconds of CPU time, and the peak memory in MB."""
+def replay(example, logs, *flags, compiled=True, in_turns_with=None):
+    """Seconds of CPU time, and the peak memory in MB. Every two seconds it is paused for `in_turns_with`, if given."""
     command = [*COMMAND, "replay", example, *logs, "--out", logs[0].with_name("estimates.csv"), *flags]
     environment = {**os.environ, "SOFTSENSOR_COMPILE": str(+compiled)}
-    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL, env=environment).pid, 0)
+    pid = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=environment).pid
+    while not (ended := os.wait4(pid, os.WNOHANG if in_turns_with else 0))[0]:
+        os.kill(pid, signal.SIGSTOP)
+        try:
+            in_turns_with()
+        finally:
+            os.kill(pid, signal.SIGCONT)
+        time.sleep(2)
+    _, status, usage = ended
     assert status == 0
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
-def measure(example, logs, *flags, compiled):
-    # A machine's speed wanders, so the peer runs just before and just after, and its better time counts.
-    before, _ = peer(peers.filterpy_step, 5)
-    seconds, megabytes = replay(example, logs, *flags, compiled=compiled)
-    filterpy = min(before, peer(peers.filterpy_step, 5)[0])
-    per_row = seconds / (DAYS * TICKS_A_DAY) * 1e6
+def measure(example, logs, *, compiled):
+    # A machine's speed wanders, so the two take turns, and the mean of each counts.
+    passes = []
+    seconds, megabytes = replay(
+        example, logs, compiled=compiled, in_turns_with=lambda: passes.append(peer(peers.filterpy_step, 1)[0])
+    )
+    per_row, filterpy = seconds / (DAYS * TICKS_A_DAY) * 1e6, statistics.mean(passes)
     print(
         f"{example}, {DAYS} days, {'compiled' if compiled else 'interpreted'}: {seconds:.1f} s, {megabytes:.0f} MB, "
-        f"{per_row:.1f} µs/row, {filterpy / per_row:.1f} x filterpy's {filterpy:.0f} µs",
+        f"{per_row:.1f} µs/row, {filterpy / per_row:.1f} x filterpy's {filterpy:.0f} µs (its best: {min(passes):.0f})",
         flush=True,
     )
 
