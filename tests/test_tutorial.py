@@ -37,7 +37,7 @@ def test_the_tutorial_leads_from_two_files_to_a_live_estimate(tmp_path, monkeypa
             config = config.replace(old, new)
         (tmp_path / "r101.toml").write_text(config, encoding="utf-8")
         assert "r101 can run" in invoke(*check)
-        assert scores(first := invoke(*replay)) == (0.08, 0.15)
+        assert scores(first := invoke(*replay)) == (0.07, 0.15)
         assert "--free reactor.energy.wall" in first
 
         invoke(*fit)

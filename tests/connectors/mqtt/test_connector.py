@@ -120,6 +120,8 @@ async def test_both_queues_are_bounded(broker, plant, monkeypatch):
         await eventually(lambda: daemon.status.dropped["queue_full"] == 2, "two drops")
         for value in range(10):
             daemon.publish(estimate(value))
+        # Until then our goodbye would find the outbox full too.
+        await eventually(lambda: len(plant.payloads("softsensor/tank/estimate")) == 4, "the four that were kept")
     assert daemon.values() == [0, 1, 2]
     assert daemon.status.dropped == {"queue_full": 2 + 6}
 
