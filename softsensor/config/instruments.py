@@ -1,11 +1,47 @@
 """How a reading differs from what it measures."""
 
+import math
 from itertools import pairwise
-from typing import Self
+from typing import Annotated, NamedTuple, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PlainValidator, field_validator, model_validator
 
 from softsensor.config.base import Section, Term, UnitText
+from softsensor.config.units import split_quantity
+
+
+class Accuracy(NamedTuple):
+    """A data sheet's limit of error. It is false for an exact instrument."""
+
+    absolute: float = 0.0  # in the signal's unit
+    share: float = 0.0  # of the reading
+
+    def __bool__(self) -> bool:
+        return bool(self.absolute or self.share)
+
+
+def _accuracy(written: object) -> Accuracy:
+    if isinstance(written, Accuracy):
+        return written
+    absolute = share = 0.0
+    for part in written if isinstance(written, list | tuple) and written else [written]:
+        number, unit = split_quantity(str(part)) or (math.nan, "")
+        if not number >= 0 or unit not in ("", "%"):
+            raise ValueError(
+                f"cannot use {part!r}. Give a number in the signal's unit, such as 0.5, a share of the reading, such as "
+                '"1.5 %", or a list of both. None may be negative.'
+            )
+        absolute, share = (absolute, share + number / 100) if unit else (absolute + number, share)
+    if share > 0.5:
+        raise ValueError("a share must be at most 50 %. Give a larger error as a number in the signal's unit.")
+    return Accuracy(absolute, share)
+
+
+WrittenAccuracy = Annotated[
+    Accuracy,
+    PlainValidator(_accuracy, json_schema_input_type=float | str | list[float | str]),
+    Field(title="number, share or list"),
+]
 
 
 class Offset(Section):

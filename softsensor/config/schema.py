@@ -60,9 +60,11 @@ class Config(Section):
     """Folder for the journal. Without one the daemon keeps nothing across a restart."""
     observer: ObserverName | None = None
     """The observer. By default `ekf` if every rate law is known, else `asymptotic`."""
+    exact: bool = False
+    """If true, instruments without an `accuracy` and numbers without an `sd` are exact. It is meant for simulations."""
     diagnose: bool = True
-    """Whether to look for the fault when the instruments and the model disagree, and allow for it. The disagreement
-    lowers quality either way."""
+    """Whether to weigh the faults that could explain the readings, name them, and allow for them. Without that a unit
+    is faster, and a lasting disagreement still lowers its quality."""
     reactor: Annotated[Equations | StirredTank | Tubular | Learned, Field(discriminator="kind")]
     """The model."""
     parameters: dict[Name, Annotated[Parameter, shorthand("value")]] = {}

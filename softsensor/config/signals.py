@@ -14,7 +14,7 @@ from softsensor.config.base import (
     UnitText,
     shorthand,
 )
-from softsensor.config.instruments import Calibration, Offset
+from softsensor.config.instruments import Calibration, Offset, WrittenAccuracy
 from softsensor.config.mqtt import MqttSource
 from softsensor.config.opcua_tags import OpcuaSource, OpcuaTarget
 
@@ -35,6 +35,9 @@ class Signal(Section):
     """Standard deviation of a reading. Giving it turns on the checks for spikes and frozen values."""
     relative_noise: float = Field(0.0, ge=0, lt=1)
     """Share of the reading that is added to `noise`: 0.03 is 3 %."""
+    accuracy: WrittenAccuracy | None = None
+    """The data sheet's limit of error: a number in its unit, a share of the reading such as "1.5 %", or a list of both,
+    which add. 0 is exact. By default 0.5 K for a temperature, and 2 % otherwise."""
     lag: Duration = 0.0
     """Time constant with which the instrument follows what it measures, such as a thermowell's "20 s"."""
     resolution: float = Field(0.0, ge=0)

@@ -81,6 +81,9 @@ class Simulation(Section):
     """What each input does. One that is left out stays at its `initial`."""
     cells: int | None = Field(None, ge=4, le=200)
     """Cells of the true tube, if not the observer's number."""
+    errors: bool = False
+    """Whether each instrument is off within its `accuracy`, and each number of the model within its limit. The errors
+    are drawn from the seed."""
     closed_loop: bool = False
     """Whether the plant follows the control advice while there is any."""
     faults: tuple[Fault, ...] = ()

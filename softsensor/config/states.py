@@ -20,7 +20,7 @@ class Uncertain(Section):
 
 class Parameter(Uncertain):
     """A constant of the model. With an `sd` or a `drift` the observer estimates it: an unknown constant, or a
-    disturbance."""
+    disturbance. Without either it may be off by up to 4 %, and with `sd = 0` it is exact."""
 
     value: Amount
     """The value, or a disturbance's first guess."""

@@ -82,6 +82,10 @@ def conversion(source: str, target: str) -> tuple[float, float]:
     return a.scale / b.scale, (a.offset - b.offset) / b.scale
 
 
+def is_temperature(text: str) -> bool:
+    return parse_unit(text).dimension == parse_unit("K").dimension
+
+
 def difference_unit(text: str) -> str:
     """The unit to write after a difference of two such values."""
     return {"degC": "K", "°C": "K", "1": ""}.get(text, text)

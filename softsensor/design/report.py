@@ -1,6 +1,7 @@
 """A review in plain words."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 
 from softsensor.config.units import difference_unit
@@ -11,9 +12,11 @@ from softsensor.design.review import Knowledge, Review
 from softsensor.design.trials import chosen_observer, other_observers
 from softsensor.design.words import amount, duration, sentences, table
 from softsensor.errors import joined
+from softsensor.models.accuracy import short_key
 from softsensor.models.observability.unknowns import Hidden
 
 _MOST_ADDITIONS = _MOST_NAMES = 3
+_NOTABLE_SHARE = 0.05  # of a variance
 
 
 def report(review: Review) -> Iterator[str]:
@@ -23,6 +26,7 @@ def report(review: Review) -> Iterator[str]:
         "What the sensors determine": _determined,
         f"The chosen observer, {review.chosen}": chosen_observer,
         "Other observers": other_observers,
+        "Error budget": _budget,
         "Where another online sensor would help": _additions,
         "Faults that would be noticed": _faults,
         "Likely slips": _slips,
@@ -110,6 +114,28 @@ def _cause(hidden: Hidden) -> str:
     rates = [f"the rate of {name!r}" for name in hidden.rates]
     causes = [*hidden.disturbances, *rates, *guesses]
     return joined(causes) + (", which can be mistaken for each other" if hidden.disturbances and rates else "")
+
+
+def _budget(review: Review) -> Iterator[str]:
+    if not any(budget.shares for budget in review.budgets):
+        return
+    rows, overall = [("", "sd", "its variance comes from")], Counter[str]()
+    for estimate, (sd, shares) in zip(review.model.estimates, review.budgets, strict=True):
+        largest = [one for one in Counter(shares).most_common(_MOST_NAMES) if one[1] >= _NOTABLE_SHARE]
+        others, rest = sum(shares.values()) - sum(share for _, share in largest), max(1 - sum(shares.values()), 0.0)
+        parts = [*((short_key(name), share) for name, share in largest), ("others", others), ("noise and drift", rest)]
+        listed = ", ".join(f"{name} {100 * share:.0f} %" for name, share in parts if share >= 0.005)
+        rows.append((estimate.name, f"±{amount(sd, estimate.unit)}", listed))
+        overall.update(shares)
+    yield from table(rows)
+    [(name, share)] = overall.most_common(1)
+    if share < _NOTABLE_SHARE * len(review.budgets):
+        yield "No single instrument or number matters much, so calibrating one would hardly narrow the bands."
+    elif name in review.config.signals:
+        yield from sentences([f"Calibrating {name} would narrow the bands most. Then give it a smaller `accuracy`."])
+    else:
+        advice = "give it its `sd`" if name.startswith("parameters.") else "make it a parameter with its `sd`"
+        yield from sentences([f"A better value for {short_key(name)} would narrow the bands most. Then {advice}."])
 
 
 def _additions(review: Review) -> Iterator[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from softsensor.config.observers import ObserverName
 from softsensor.config.schema import Config
 from softsensor.design import slips
+from softsensor.design.budget import Budget, error_budgets
 from softsensor.design.faults import Exposures, exposures
 from softsensor.design.inputs import held_input
 from softsensor.design.modal import modal_notes
@@ -19,6 +20,7 @@ from softsensor.design.response import Response, response
 from softsensor.engine.audit import unused_settings
 from softsensor.engine.compiled import compiled
 from softsensor.engine.engine import Engine
+from softsensor.engine.faults.hypotheses import Hypotheses
 from softsensor.errors import ConfigError
 from softsensor.models.build import build_model
 from softsensor.models.observability.ranks import typical_point
@@ -28,6 +30,7 @@ from softsensor.numerics.flow import Diverged
 from softsensor.numerics.kernel import Array
 from softsensor.observers.base import Unsuitable
 from softsensor.observers.gain.spectral import Spectral
+from softsensor.observers.kalman.filter import KalmanFilter
 from softsensor.observers.registry import OBSERVERS, build_observer, physical_name
 
 _POINTS_ALONG_A_RUN = 8
@@ -86,10 +89,25 @@ class Review:
 
     @cached_property
     def exposures(self) -> Exposures | None:
-        if self.reference and self.model.sensors and not self.trials[self.chosen].obstacle:
-            with suppress(Diverged, Unsuitable):
-                return exposures(self.config, self.model, build_observer(self.config, self.model), self.reference)
+        if self.reference and self.model.used and (observer := self._filter):
+            with suppress(Diverged):
+                return exposures(Hypotheses(self.config, observer), self.reference)
         return None
+
+    @cached_property
+    def budgets(self) -> list[Budget]:
+        if self.reference and (observer := self._filter):
+            with suppress(Diverged):
+                return error_budgets(observer, self.reference)
+        return []
+
+    @property
+    def _filter(self) -> KalmanFilter | None:
+        """The one that gives the bands."""
+        if self.trials[self.chosen].obstacle or self.refusal():
+            return None
+        tracker = compiled(self._as_written).tracker
+        return observer if isinstance(observer := (tracker.monitor or tracker).observer, KalmanFilter) else None
 
     @cached_property
     def modal_notes(self) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from softsensor.engine.diagnosis.faults import is_temperature
+from softsensor.config.units import is_temperature
 from softsensor.models.model import Field, Model
 from softsensor.numerics.kernel import Array
 from softsensor.observers.base import Frame, Observer, State

@@ -6,10 +6,8 @@ from typing import Any, Protocol
 
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import Compiled, compiled
-from softsensor.engine.diagnosis.allowance import Allowance
-from softsensor.engine.diagnosis.diagnostician import Diagnostician
-from softsensor.engine.diagnosis.faults import columns_of
-from softsensor.engine.frames import Frames
+from softsensor.engine.faults.clock import LabTrend
+from softsensor.engine.frames import Frames, columns_of
 from softsensor.engine.history import MARGIN, History
 from softsensor.engine.intake import Intake
 from softsensor.engine.lab import LabBook, LabSignal
@@ -51,7 +49,7 @@ class Assembly:
         }
         self.book = LabBook(config.period)
         self.history = self._history(parts)
-        self.diagnostician = Diagnostician(config, parts, self.history)
+        self.lab_trend = LabTrend(config.period, len(model.measurements))
         self.references = References(config, model, window)
         self.supervisor = Supervisor(config, parts, self.screens, self.labs)
         self.intake = Intake(self.tape, self.screens, self.history, self.frames, self.supervisor, config.coast)
@@ -67,12 +65,11 @@ class Assembly:
         return lambda column, value, time: put(column, curve(value), time)
 
     def _history(self, parts: Compiled) -> History:
-        allowance = Allowance(self.config, parts)
         if not self.observer.looks_back:
-            return History(allowance, self.frames, self.book)
+            return History(parts.tracker, self.frames, self.book)
         from softsensor.engine.learning import Learning  # other units are spared its scipy
 
-        return Learning(allowance, self.frames, self.book, self.config)
+        return Learning(parts.tracker, self.frames, self.book, self.config)
 
     def save(self) -> dict[str, Any]:
         memory = {name: part.save() for name, part in self._by_name().items()}
@@ -89,7 +86,7 @@ class Assembly:
             "frames": self.frames,
             "lab": self.book,
             "history": self.history,
-            "diagnosis": self.diagnostician,
+            "lab_trend": self.lab_trend,
             "supervisor": self.supervisor,
             "tape": self.tape,
             "intake": self.intake,

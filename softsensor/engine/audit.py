@@ -8,7 +8,6 @@ from softsensor.config.reactor import Equations, StirredTank, Tubular
 from softsensor.config.schema import Config
 from softsensor.config.states import State
 from softsensor.engine.compiled import Compiled, compiled
-from softsensor.engine.publisher import estimates_with_sd
 from softsensor.errors import joined
 from softsensor.models.rates import uses_heat_release
 from softsensor.observers.registry import observer_name
@@ -124,9 +123,7 @@ def _by_the_observer(config: Config, parts: Compiled) -> Iterator[str]:
     if idle := [model.sensors[i].name for i in model.online if i not in observer.corrects_with]:
         yield f"{chosen} only checks the estimate against {joined(idle)}. ekf and rate-filter also correct it."
     if not observer.has_covariance and (drifting := [key for key, state in _states(config) if state.drift]):
-        yield f"The drift of {joined(drifting)} does not tune {chosen}. It serves only the diagnosis."
-    for name in sorted(config.estimates.keys() - estimates_with_sd(parts)):
-        yield from _unused(config.estimates[name], f"estimates.{name}", ["max_sd"], f"since {chosen} gives it no sd")
+        yield f"The drift of {joined(drifting)} does not tune {chosen}. It serves only the band and the diagnosis."
 
 
 def _by_learning(config: Config, parts: Compiled) -> Iterator[str]:
@@ -134,9 +131,11 @@ def _by_learning(config: Config, parts: Compiled) -> Iterator[str]:
         return
     for name, signal in config.signals.items():
         if not signal.lab:
-            yield from _unused(signal, f"signals.{name}", ["calibration", "offset"], "since it is learned from as read")
+            yield from _unused(
+                signal, f"signals.{name}", ["calibration", "offset", "accuracy"], "since it is learned from as read"
+            )
         elif not signal.score_only:
-            scatter = ["noise", "relative_noise", "resolution"]
+            scatter = ["noise", "relative_noise", "resolution", "accuracy"]
             yield from _unused(signal, f"signals.{name}", scatter, "since the noise is learned")
     if "diagnose" in config.model_fields_set:
         yield "diagnose is not used, since a diagnosis needs equations."

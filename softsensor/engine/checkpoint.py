@@ -9,9 +9,9 @@ import numpy as np
 
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import fingerprint
-from softsensor.engine.migration import from_version_1, from_version_2
+from softsensor.engine.migration import migrated
 
-VERSION = 3
+VERSION = 4
 
 
 class UnusableCheckpoint(Exception):
@@ -32,8 +32,7 @@ def decode(data: bytes, config: Config) -> dict[str, Any]:
         raise UnusableCheckpoint(f"the checkpoint has format {version}, from a later release")
     if made_for != fingerprint(config):
         raise UnusableCheckpoint("the model or its settings have changed")
-    memory = from_version_1(memory, config) if version < 2 else memory
-    return from_version_2(memory) if version < 3 else memory
+    return migrated(memory, version, config)
 
 
 def pack(memory: Any) -> bytes:

@@ -7,6 +7,7 @@ from collections import deque
 from weakref import WeakValueDictionary
 
 from softsensor.config.schema import Config
+from softsensor.engine.faults.bank import FaultBank
 from softsensor.engine.forecasts.questions import condition_of
 from softsensor.engine.modes import ModeRules
 from softsensor.engine.tracker import Tracker
@@ -15,7 +16,8 @@ from softsensor.models.build import build_model
 from softsensor.models.observability.refusal import undeterminable
 from softsensor.models.unknown_constants import estimating, unknown_constants, with_unknown_constants
 from softsensor.observers.base import Observer
-from softsensor.observers.registry import build_observer, require_a_filter
+from softsensor.observers.kalman.filter import KalmanFilter
+from softsensor.observers.registry import bare_observer, build_observer, require_a_filter
 
 _WIRING = {"description", "column", "mqtt", "opcua", "low", "high"}
 _ESTIMATION = {
@@ -25,6 +27,7 @@ _ESTIMATION = {
     "coast",
     "observer",
     "diagnose",
+    "exact",
     "observers",
     "reactor",
     "parameters",
@@ -55,9 +58,9 @@ def fingerprint(config: Config) -> str:
 class Compiled:
     def __init__(self, config: Config) -> None:
         self.observer, self.taken_as_exact = with_unknown_constants(config, _observed)
-        self.model = self.observer.model
-        self.tracker = Tracker(self.observer, config.period)
-        self.advisor = Advisor(config, config.control, self.model) if config.control else None
+        self.model = self.observer.model.nominal
+        self.tracker = _tracker(self.as_estimated(config), self.observer)
+        self.advisor = Advisor(config, config.control, self.observer.model) if config.control else None
         self.modes = ModeRules(config, self.model.inputs)
         self.looking_ahead = [name for name, one in config.forecasts.items() if one.of]
         if config.forecasts:
@@ -68,6 +71,16 @@ class Compiled:
     def as_estimated(self, config: Config) -> Config:
         """`config` with a drift of zero for each unknown constant that the observer estimates."""
         return estimating(config, [name for name in unknown_constants(config) if name not in self.taken_as_exact])
+
+
+def _tracker(config: Config, observer: Observer) -> Tracker:
+    """An observer without a covariance gets a Kalman filter beside it, which assumes the same of the kinetics."""
+    if not observer.has_covariance:
+        monitor = bare_observer("ekf" if observer.uses_kinetics else "rate-filter", config, build_model(config))
+        return Tracker(observer, config, monitor=_tracker(config, monitor))
+    if config.diagnose and observer.model.used and isinstance(observer, KalmanFilter):
+        return Tracker(observer, config, bank=FaultBank(config, observer))
+    return Tracker(observer, config)
 
 
 def _observed(config: Config) -> Observer:

@@ -7,7 +7,7 @@ from typing import Any
 from softsensor.config.schema import Config
 from softsensor.engine import checkpoint, inspection
 from softsensor.engine.assembly import Assembly
-from softsensor.engine.diagnosis.wording import Diagnosis
+from softsensor.engine.faults.diagnosis import Diagnosis
 from softsensor.engine.frames import CLOCK_RESOLUTION, tick_at_or_after
 from softsensor.engine.inspection import Innovation, SignalHealth
 from softsensor.engine.laboratory import Laboratory
@@ -23,7 +23,6 @@ _NEVER = -math.inf
 SETTLING = "settling: the estimate still depends on its first guess"
 ADRIFT = "it began in mid-run, when the first guess was not a known charge"
 DIVERGED = "the observer found no solution and started again"
-_UNCONFIRMED = "the measurements did not fit the model lately, and the next lab result will decide"
 
 
 class Engine:
@@ -40,7 +39,8 @@ class Engine:
         self.history, self.laboratory = parts.history, Laboratory(parts)
         self._period, self._grace = config.period, config.grace_time
         self._frames, self._intake, self._supervisor = parts.frames, parts.intake, parts.supervisor
-        self._diagnostician, self._publisher = parts.diagnostician, parts.publisher
+        self._publisher, self._tracker = parts.publisher, parts.history.tracker
+        self._tries_clocks = bool(self.model.lab and (self._tracker.monitor or self._tracker).bank)
         self._supervisor.must_start = Start.IN_MID_RUN if mid_run else Start.WITH_THE_RUN
         self._scores_references = bool(parts.references)
         self._early: list[SampleRow] = []
@@ -126,16 +126,14 @@ class Engine:
             self._intake.take(name, value, quality, sampled_at)
 
     def _close(self) -> Estimate:
-        frames, history, diagnostician, publisher = self._frames, self.history, self._diagnostician, self._publisher
+        frames, history = self._frames, self.history
         tick, time = frames.open, frames.open_time
         if self._intake.late_from is not None:
             self._intake.screen_again(self._intake.late_from)
         situation = self._supervisor.judge(time, frames.held)  # it may release held readings, and so revise frames
         if frames.revised is not None:
-            history.rewind(frames.revised)
+            self._rewind(frames.revised)
             frames.revised = None
-        if diagnostician.busy:
-            diagnostician.before_tick()
         if situation.event:
             history.events[tick] = situation.event
         frame = frames.close()
@@ -143,20 +141,22 @@ class Engine:
         situation = history.weigh(situation)
         if history.settling or self._intake.missed_until:
             situation = self._with_doubts(situation, tick, time)
-        if diagnostician.busy or tick <= history.allowance.plain_from:
-            frame = history.allowance.frame(tick, frames[max(tick - 1, frames.oldest)], frame)
-            publisher.follow(history.allowance.tracker(tick), diagnostician.diagnosis(tick))
-            situation = self._with_misfit(situation, time)
         checks = self.laboratory.report() if history.judged or self._parts.book.has_news else ()
-        estimate = publisher(time, track, frame, situation, checks)
+        estimate = self._publisher(time, track, frame, situation, checks)
         if self._scores_references:
             estimate = self.laboratory.with_references(estimate, tick, frame)
-        if (diagnostician.busy or publisher.suspicion > 1) and self._supervisor.has_its_inputs:
-            if publisher.misfits and self.laboratory.fed_in and not history.settling:
-                diagnostician.note_misfit(time)
-            diagnostician.after_tick(tick, frames[tick], publisher.suspicion, alarmed=publisher.strain > 1)
+        if self._tries_clocks and track and self._parts.lab_trend.is_due(tick):
+            self._parts.lab_trend.add(time, self._tracker.predict(track, frame)[0])
         self._prepare_the_next(tick)
         return estimate
+
+    def _rewind(self, changed: int) -> None:
+        before, frame = self.history.track, self._frames[self._frames.open - 1]
+        self.history.rewind(changed)
+        if self._tries_clocks and before and (after := self.history.track):
+            self._parts.lab_trend.revise(
+                self._tracker.predict(after, frame)[0] - self._tracker.predict(before, frame)[0]
+            )
 
     def _prepare_the_next(self, tick: int) -> None:
         self._deadline = self._frames.open_time + self._grace
@@ -190,12 +190,6 @@ class Engine:
         doubts = settling * self.history.settling + self._intake.missed(time)
         return Situation(Quality.UNCERTAIN, (*situation.reasons, *doubts)) if doubts else situation
 
-    def _with_misfit(self, situation: Situation, time: float) -> Situation:
-        self._diagnostician.note_sample(max((lab.sampled_at for lab in self.laboratory.fed_in), default=_NEVER), time)
-        if not self._diagnostician.awaits_the_lab or situation.quality == Quality.BAD or self.diagnosis:
-            return situation
-        return situation._replace(quality=Quality.UNCERTAIN, reasons=(*situation.reasons, _UNCONFIRMED))
-
     def health(self) -> dict[str, SignalHealth]:
         """Each signal as of the last tick."""
         return inspection.health(self._parts)
@@ -218,17 +212,12 @@ class Engine:
     @property
     def diagnosis(self) -> Diagnosis | None:
         """As of the last tick."""
-        return self._publisher.diagnosis
+        return self._publisher.diagnosis(self.history.track)
 
     @property
     def has_its_inputs(self) -> bool:
         """As of the last tick."""
         return self._supervisor.has_its_inputs
-
-    @property
-    def standing_diagnosis(self) -> Diagnosis | None:
-        """Also before the first tick after a checkpoint."""
-        return self._diagnostician.diagnosis(self._frames.open - 1) if self._diagnostician.finding else None
 
     @property
     def last_start(self) -> float | None:
@@ -237,11 +226,10 @@ class Engine:
 
     @property
     def has_work_ahead(self) -> bool:
-        return self._diagnostician.has_work or self.history.has_work
+        return self.history.has_work
 
     def work_ahead(self) -> None:
         """Do a few milliseconds of what later ticks would have to. It changes no estimate."""
-        self._diagnostician.work()
         self.history.work()
 
     def put_away(self, shelf: Shelf) -> None:

@@ -10,14 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from softsensor.engine.shelf import Shelf, Shelved
+from softsensor.models.model import Model
 from softsensor.numerics.kernel import Array
 
 CLOCK_RESOLUTION = 1e-5  # s; a time this close to a tick is on it
+FOREVER = 2**62  # ticks
 _TICKS_AT_HAND, _TICKS_PER_BATCH = 64, 128
 
 
 def tick_at_or_after(time: float, period: float) -> int:
     return math.ceil((time - CLOCK_RESOLUTION) / period)
+
+
+def columns_of(model: Model) -> dict[str, int]:
+    """Each signal's place in a frame."""
+    return {name: i for i, name in enumerate((*model.inputs, *(sensor.name for sensor in model.sensors)))}
 
 
 def _untouched(shape: tuple[int, ...]) -> Array:

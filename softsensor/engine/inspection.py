@@ -40,9 +40,9 @@ def health(engine: Assembly) -> dict[str, SignalHealth]:
 def states(engine: Assembly) -> dict[str, Array]:
     if (track := engine.history.track) is None:
         return {}
-    observer = engine.history.allowance.tracker(engine.frames.open - 1).observer
+    observer = engine.observer
     x = observer.mean(track.state).clip(observer.model.lower, observer.model.upper)
-    return {field.name: x[field.entries] for field in observer.model.fields if engine.model.field(field.name)}
+    return {field.name: x[field.entries] for field in engine.model.fields}
 
 
 def frame(engine: Assembly) -> dict[str, float]:
@@ -51,11 +51,10 @@ def frame(engine: Assembly) -> dict[str, float]:
 
 
 def innovations(engine: Assembly) -> dict[str, Innovation]:
-    if not engine.model.online or (blind := engine.history.blind_step()) is None:
+    if not engine.model.online or (predictions := engine.history.predictions()) is None:
         return {}
-    observer, state, its_frame = blind
     readings, found = frame(engine), {}
-    expected, variance = (array.tolist() for array in observer.predict(state, its_frame))
+    expected, variance = (array.tolist() for array in predictions)
     for i in engine.model.online:
         sensor = engine.model.measurements[i]
         reading = readings[sensor.name]

@@ -5,7 +5,7 @@ from collections import Counter
 from typing import Any
 
 from softsensor.engine import checkpoint
-from softsensor.engine.diagnosis.allowance import Event
+from softsensor.engine.events import Event
 from softsensor.engine.frames import CLOCK_RESOLUTION, Frames, tick_at_or_after
 from softsensor.engine.history import History
 from softsensor.engine.screening import Screen

@@ -27,6 +27,7 @@ class Result(NamedTuple):
     value: float  # calibrated
     reading: float | None = None  # as it came; a checkpoint before version 3 has none
     confirmed: bool = False
+    shifts: tuple[float, ...] = ()  # how much too high it would seem for each of the clock errors that are tried
 
     @property
     def as_read(self) -> float:
@@ -135,5 +136,6 @@ class LabBook:
     def load(self, saved: list[Any]) -> None:
         for tick, *result, verdict in saved:
             shelf = self.withdrawn if is_withdrawal(verdict) else self.by_tick.setdefault(tick, {})
-            shelf[Result(*result)] = verdict
+            one = Result(*result)
+            shelf[one._replace(shifts=tuple(one.shifts))] = verdict
         self.has_news = _JUST_WITHDRAWN in self.withdrawn.values()

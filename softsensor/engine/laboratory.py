@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 from softsensor.engine.assembly import Assembly
-from softsensor.engine.evidence import widening
 from softsensor.engine.lab import WITHDRAWN, LabSignal, Result
 from softsensor.engine.tracker import Judged
 from softsensor.observers.base import Frame
@@ -24,8 +23,6 @@ class Laboratory:
     def __init__(self, engine: Assembly) -> None:
         self._engine, self._labs, self._history = engine, engine.labs, engine.history
         self._book, self._references = engine.book, engine.references
-        self.fed_in = [lab for lab in engine.labs.values() if not lab.signal.score_only]
-        """The signals whose results may move the estimate."""
 
     def take(self, lab: LabSignal, sample: SampleRow, now: float) -> None:
         name, value, quality, sampled_at, received_at = sample
@@ -37,11 +34,13 @@ class Laboratory:
         result = Result(lab.measurement, sampled_at, received_at, value)
         if self._references.takes(result) and not self._book.has(result):  # it may be from before an edit
             self._references.enter(lab, result, quality, self._oldest)
-        elif (tick := self._book.enter(lab, result, quality, self._oldest)) is not None:
+            return
+        result = result._replace(shifts=self._engine.lab_trend.shifts(lab.measurement, sampled_at))
+        if (tick := self._book.enter(lab, result, quality, self._oldest)) is not None:
             self._references.note_used(result)
             if quality == Ruling.WITHDRAWN:
                 self._history.settling = True  # until the next step shows whether the twin is back
-            self._engine.frames.revise(tick - self._history.allowance.reach)
+            self._engine.frames.revise(tick)
 
     def report(self) -> tuple[LabCheck, ...]:
         """The verdicts and withdrawals since this was last called."""
@@ -56,9 +55,9 @@ class Laboratory:
 
     def with_references(self, estimate: Estimate, tick: int, frame: Frame) -> Estimate:
         """With the checks of the results that are only scored."""
-        track, observer = self._history.track, self._history.allowance.tracker(tick).observer
-        prediction = observer.predict(track.state, frame) if track and estimate.quality != Quality.BAD else None
-        checks = self._references.close(tick, prediction, widening(self._engine.publisher.strain))
+        track, tracker = self._history.track, self._history.tracker
+        prediction = tracker.predict(track, frame) if track and estimate.quality != Quality.BAD else None
+        checks = self._references.close(tick, prediction)
         return estimate._replace(lab=(*estimate.lab, *checks))
 
     def results(self) -> list[Filed]:

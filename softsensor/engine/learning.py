@@ -8,14 +8,13 @@ import numpy as np
 
 from softsensor.config.learned import Learned
 from softsensor.config.schema import Config
-from softsensor.engine.diagnosis.allowance import PLAIN, Allowance
-from softsensor.engine.diagnosis.work import seconds_per_tick
+from softsensor.engine.events import PLAIN
 from softsensor.engine.frames import Frames, tick_at_or_after
 from softsensor.engine.history import History
 from softsensor.engine.lab import LabBook, Result
 from softsensor.engine.lookback import Lookback
 from softsensor.engine.supervisor import Situation
-from softsensor.engine.tracker import Judged, Track
+from softsensor.engine.tracker import Judged, Track, Tracker
 from softsensor.errors import joined
 from softsensor.observers.base import Frame
 from softsensor.observers.learned.cases import Case
@@ -29,18 +28,20 @@ from softsensor.samples import Quality
 UNSETTLED = "settling: the estimate still depends on a time when its inputs were unknown"
 _FUTURE = "The results in reactor.file that are later than the start of the run were left out."
 _UNDATED = "The run has no dates. If reactor.file was learned from it, these figures flatter it."
+_SHARE_OF_PERIOD, _LEAST_PER_TICK = 1 / 150, 0.02  # the nominal seconds that a tick may spend on tuning
 _FIRST_DATE = 365 * 86400.0  # a log without dates counts from 1970
 
 
 class Learning(History):
-    def __init__(self, allowance: Allowance, frames: Frames, book: LabBook, config: Config) -> None:
-        super().__init__(allowance, frames, book)
-        assert isinstance(self._plain.observer, Regression) and isinstance(config.reactor, Learned)
-        self.observer, self._model = self._plain.observer, self._plain.model
+    def __init__(self, tracker: Tracker, frames: Frames, book: LabBook, config: Config) -> None:
+        super().__init__(tracker, frames, book)
+        assert isinstance(tracker.observer, Regression) and isinstance(config.reactor, Learned)
+        self.observer, self._model = tracker.observer, tracker.model
         self.learners = [Learner(field.name) for field in self._model.fields]
         for learner in self.learners:
             learner.begin_with(*self.observer.history.get(learner.name, ([], None)))
-        self._lags, self._coast, self._per_tick = self.observer.lags, config.coast, seconds_per_tick(config.period)
+        self._lags, self._coast = self.observer.lags, config.coast
+        self._per_tick = max(_SHARE_OF_PERIOD * config.period, _LEAST_PER_TICK)
         self._lookback = Lookback(frames, self._lags)
         self._from_file, self._caveat = not config.reactor.precedes, ""
         self._timed = {
@@ -49,7 +50,7 @@ class Learning(History):
         """The quantities for which the config says when a result is overdue."""
         self._guesses: list[Guess | None] = []
         nothing = np.zeros(frames.rows.shape[1])
-        self._blank = self._plain.started(self.observer.start(nothing, nothing), nothing)._replace(twin=None)
+        self._blank = tracker.started(self.observer.start(nothing, nothing), nothing)._replace(twin=None)
 
     def advance(self, tick: int, frame: Frame) -> Track | None:
         if tick == self._frames.first:

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from softsensor.engine.diagnosis.allowance import Event
-from softsensor.engine.diagnosis.faults import FOREVER
-from softsensor.engine.frames import Frames
+from softsensor.engine.events import Event
+from softsensor.engine.frames import FOREVER, Frames
 from softsensor.numerics.kernel import Array
 from softsensor.observers.learned.lags import Lags
 

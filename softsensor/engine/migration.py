@@ -1,32 +1,51 @@
 """Brings the memory in an earlier release's checkpoint up to the present format."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import compiled
-from softsensor.engine.diagnosis.faults import FOREVER
+from softsensor.engine.faults.bank import Known
+from softsensor.engine.faults.hypotheses import Family
+from softsensor.engine.faults.residuals import Residuals
+from softsensor.engine.frames import FOREVER
 from softsensor.engine.tracker import Track, Tracker
 from softsensor.models.unknown_constants import taking_as_exact, unknown_constants
 from softsensor.numerics.kernel import Array
+from softsensor.observers.base import Belief, Observer
 from softsensor.observers.kalman.ekf import Ekf
 from softsensor.observers.kalman.filter import KalmanFilter
 
+_SIZE_SD = 0.1  # of a fault's size, which version 3 took as exact
 
-def from_version_1(memory: dict[str, Any], config: Config) -> dict[str, Any]:
-    _order_frames(memory["frames"])
-    _add_empty_tape(memory)
-    _upgrade_tracks(memory, config)
-    memory["history"] |= {"allowance": [[], []], "anchor": [-FOREVER, None, FOREVER]}
-    memory["diagnosis"] = [None, {}, 0, [], 0.0, None]
+
+def migrated(memory: dict[str, Any], version: int, config: Config) -> dict[str, Any]:
+    """Events and lab results have gained fields at their ends too, whose defaults are right."""
+    history, as_it_ran = memory["history"], _without_errors(config)
+    if version < 2:
+        _order_frames(memory["frames"])
+        _add_empty_tape(memory)
+        as_it_ran = taking_as_exact(as_it_ran, unknown_constants(config))
+    if version < 3:
+        memory["back_at"] = -math.inf
+    if version < 4:
+        tracks = _Tracks(compiled(as_it_ran).observer, config, np.array(memory["frames"]["held"], float), version)
+        faults = history.get("allowance", [[]])[0]
+        history["kept"] = [(tick, saved and tracks.upgraded(saved, tick, faults)) for tick, saved in history["kept"]]
+        if "learned" in history and (saved := history["learned"][0]):
+            history["learned"][0] = tracks.upgraded(saved, 0, [])
+        last = dict(history["kept"]).get(memory["frames"]["ticks"][1] - 1)
+        history["settling"] |= bool(last and last.adrift)
+        memory["lab_trend"] = np.zeros(0)
     return memory
 
 
-def from_version_2(memory: dict[str, Any]) -> dict[str, Any]:
-    """Tracks, events and lab results have gained fields at their ends too, whose defaults are right."""
-    return memory | {"back_at": -math.inf}
+def _without_errors(config: Config) -> Config:
+    """Before version 4 the filters had no states for the errors of instruments and numbers."""
+    return config.model_copy(update={"exact": True, "diagnose": False})
 
 
 def _order_frames(frames: dict[str, Any]) -> None:
@@ -45,30 +64,59 @@ def _add_empty_tape(memory: dict[str, Any]) -> None:
             part["verdicts"] = {}
 
 
-def _upgrade_tracks(memory: dict[str, Any], config: Config) -> None:
-    """Version 1 weighed no evidence, and took a parameter without a drift as exact."""
-    then, now = compiled(taking_as_exact(config, unknown_constants(config))).tracker, compiled(config).tracker
-    frame = np.array(memory["frames"]["held"], float)
-    for kept in memory["history"]["kept"]:
-        if kept[1]:
-            track = _upgraded(Track.load([*kept[1], None, None]), then, frame)
-            kept[1] = track if now.model.n == then.model.n else now.take_over(track, then, frame)
+class _Tracks:
+    """`then` is the observer as that version had it."""
 
+    def __init__(self, then: Observer, config: Config, frame: Array, version: int) -> None:
+        self._then, self._tracker, self._frame, self._version = then, compiled(config).tracker, frame, version
 
-def _upgraded(track: Track, tracker: Tracker, frame: Array) -> Track:
-    observer = tracker.observer
-    if isinstance(observer, KalmanFilter):
-        twin = None if track.twin is None else _kalman_state(track.twin, observer)
-        return track._replace(state=_kalman_state(track.state, observer), twin=twin)
-    if len(track.state) == observer.layout.size:
-        return track
-    # It now uses a sensor that it left out.
-    return tracker.started(observer.start(track.state[: observer.n], frame), frame)._replace(residuals=track.residuals)
+    def upgraded(self, saved: list[Any], tick: int, faults: list[list[Any]]) -> Track:
+        state, residuals, twin, widest_gap, _, rivals, adrift = (*saved, None, None, False)[:7]
+        tracker, frame = self._tracker, self._frame
+        residuals = tuple(Residuals(*one[2:4]) for one in residuals)
+        if self._then.looks_back:
+            return Track(state, residuals, None, widest_gap)
+        standing = [fault for fault in faults if fault[2] <= tick and fault[3] == FOREVER]
+        belief, known = self._belief(state), tuple(self._known(standing))
+        if self._then.has_covariance or len(state) != tracker.observer.layout.size:
+            track = tracker.started(tracker.observer.resume(belief, frame), frame)
+            if twin is None and not rivals and belief.covariance is not None:
+                track = track._replace(twin=None)
+        else:
+            track = Track(state, residuals, twin, widest_gap)
+        if adrift or len(known) < len(standing):  # a fault that cannot be carried over has to be found again
+            track = tracker.set_adrift(track, frame)
+        return self._watched(tracker, track._replace(residuals=residuals), belief, tick, known)
 
+    def _watched(self, tracker: Tracker, track: Track, belief: Belief, tick: int, known: tuple[Known, ...]) -> Track:
+        """With its bank, or with a monitor that starts where the observer is."""
+        if (monitor := tracker.monitor) is None:
+            return tracker.with_bank(track, self._frame, tick + 1, known)
+        started = monitor.started(monitor.observer.resume(belief, self._frame), self._frame)
+        return track._replace(monitor=self._watched(monitor, started, belief, tick, known))
 
-def _kalman_state(state: Array, observer: KalmanFilter) -> Array:
-    """It had one misfit for all sensors, and the small filter kept P before that."""
-    z, rest = np.split(state, [len(observer.basis)])
-    (misfit, pressed), P = (rest[-2:], rest[:-2]) if isinstance(observer, Ekf) else (rest[:2], rest[2:])
-    online = [i in observer.model.online for i in range(len(observer.model.sensors))]
-    return observer.layout.filled(z=z, P=P, pressed=pressed, misfit=misfit * np.array(online))
+    def _belief(self, state: Array) -> Belief:
+        then = self._then
+        if isinstance(then, KalmanFilter) and self._version < 2:
+            z, rest = np.split(state, [len(then.basis)])  # the small filter kept P before its evidence
+            state = then.layout.filled(z=z, P=rest[:-2] if isinstance(then, Ekf) else rest[2:])
+        if len(state) == then.layout.size:
+            return then.belief(state)
+        # It allowed for a fault with further states, or left a sensor out. The reactor's own states come first.
+        own = [field for field in then.model.fields if field.role == "state" and not field.disturbance]
+        labels = [(field.name, cell) for field in own for cell in range(field.size)]
+        return Belief(labels, state[: len(labels)], None)
+
+    def _known(self, faults: list[list[Any]]) -> Iterator[Known]:
+        model = self._then.model
+        for kind, target, onset, _, size, other, _ in faults:
+            targets = (target,)
+            if kind == "value":
+                size = math.log(max(1 + size / model.values[model.constants.index(target)], 1e-9))
+            elif kind == "swap":
+                signals = [*model.inputs, *(sensor.name for sensor in model.sensors)]
+                targets, size = tuple(sorted((target, other), key=signals.index)), 1.0
+            if kind == "stuck":
+                yield Known(Family("offset", targets), onset, 1.0, 0.0, 0.0, stuck=True)
+            elif kind in ("offset", "drift", "gain", "value", "swap"):
+                yield Known(Family(kind, targets), onset, 1.0, size, (_SIZE_SD * size * (kind != "swap")) ** 2)

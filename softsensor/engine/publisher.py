@@ -8,45 +8,30 @@ import numpy as np
 from softsensor.config.schema import Config
 from softsensor.config.units import parse_unit
 from softsensor.engine.compiled import Compiled
-from softsensor.engine.diagnosis.wording import Diagnosis
-from softsensor.engine.evidence import SUSPECT, WORTH_A_LOOK, Residuals, lab_evidence, widening
+from softsensor.engine.faults.bank import Finding
+from softsensor.engine.faults.diagnosis import Diagnosis, diagnosis
 from softsensor.engine.forecasts.forecaster import Forecaster
-from softsensor.engine.rivals import Rivals
 from softsensor.engine.supervisor import Situation
-from softsensor.engine.tracker import Track, Tracker
+from softsensor.engine.tracker import Track
 from softsensor.errors import joined
-from softsensor.models.model import Model
-from softsensor.observers.base import MISFIT, Frame, Readout
+from softsensor.numerics.kernel import Array
+from softsensor.observers.base import MISFIT, Frame
+from softsensor.observers.kalman.filter import KalmanFilter
 from softsensor.samples import Estimate, LabCheck, Quality
 
 _BEYOND_THE_WHOLE = 0.02
+_NOISIEST = 9.0  # running NIS: readings that scatter three times as much as their noise says
 
 
 def estimates_with_sd(parts: Compiled) -> list[str]:
-    if not parts.observer.has_covariance:
-        return [*_lab_twins(parts.model)]
     return [*(one.name for one in parts.model.estimates), *parts.looking_ahead]
-
-
-def _lab_twins(model: Model) -> dict[str, tuple[int, float]]:
-    """Without a covariance, an estimate takes its sd from the lab signal that measures the same thing."""
-    labs = [(i, model.measurements[i]) for i in model.lab]
-    return {
-        estimate.name: (i, abs(estimate.factor / lab.factor))
-        for estimate in model.estimates
-        for i, lab in sorted(labs, key=lambda item: item[1].position == estimate.position)
-        if lab.quantity == estimate.quantity
-    }
 
 
 class Publisher:
     def __init__(self, config: Config, parts: Compiled) -> None:
-        model = parts.model
-        self.strain = self.suspicion = 0.0
-        """On the last tick: the largest strain, and the largest as a multiple of what calls for a diagnosis."""
-        self.misfits = False
-        """Whether the filter's own online readings alarmed it on the last tick, with no diagnosis in force."""
-        self.follow(parts.tracker, None)
+        model, self._config, self._tracker = parts.model, config, parts.tracker
+        self._filter = parts.tracker.monitor or parts.tracker
+        self._worded: tuple[Finding | None, Diagnosis | None] = None, None
         self._advisor = parts.advisor if config.control and config.control.publish else None
         self.names = list(config.estimate_units)
         self.forecaster = Forecaster(config, model) if config.forecasts else None
@@ -54,15 +39,16 @@ class Publisher:
         units = enumerate(parse_unit(one.unit) for one in model.estimates)
         self._fractions = [(i, model.estimates[i].name, 1 / unit.scale) for i, unit in units if unit.basis]
         self._has_labs = bool(model.lab)
-        self._residuals: tuple[Residuals, ...] = ()
-        self._lab = lab_evidence((), ())
-        self._lab_twins = _lab_twins(model)
         self.with_sd = estimates_with_sd(parts)
         """The estimates that can have an sd."""
 
-    def follow(self, tracker: Tracker, diagnosis: Diagnosis | None) -> None:
-        """Whose tracks come from now on, and what has been found."""
-        self._tracker, self._read, self.diagnosis = tracker, tracker.observer.read, diagnosis
+    def diagnosis(self, track: Track | None) -> Diagnosis | None:
+        bank = track and (track.monitor or track).bank
+        if not (bank and self._filter.bank and (finding := bank.verdict.finding)):
+            return None
+        if self._worded[0] != finding:
+            self._worded = finding, diagnosis(finding, bank.started_at, self._config, self._filter.bank.hypotheses)
+        return self._worded[1]
 
     def __call__(
         self, time: float, track: Track | None, frame: Frame, situation: Situation, lab: tuple[LabCheck, ...]
@@ -70,30 +56,30 @@ class Publisher:
         quality, reasons = situation.quality, situation.reasons
         if track is None:
             return Estimate(time, dict.fromkeys(self.names, math.nan), {}, Quality.BAD, reasons, lab)
-        values, sd, concerns, self.strain = own = self._read(track.state, frame)
-        self.suspicion, self.misfits = self.strain / WORTH_A_LOOK, self.strain > 1 and not self.diagnosis
-        if self.strain > SUSPECT or self._has_labs or track.watched is not None or track.rivals:
-            sd, concerns = self._weighed(own, track, frame)
-        spread = self._sd_from_lab(track) if sd is None else dict(zip(self.names, sd))  # noqa: B905
-        if diagnosis := self.diagnosis:
-            spread = {name: math.hypot(spread[name], diagnosis.doubt[name]) for name in self.with_sd if name in spread}
-            concerns += (diagnosis.reason,)
-            quality = Quality.BAD if diagnosis.blind else quality
+        found, tracker = self.diagnosis(track) if track.bank or track.monitor else None, self._tracker
+        values, sd, concerns = self._read(track, frame, explained=bool(found and found.harmful))
+        spread, frame = dict(zip(self.names, sd)), tracker.compensated(track, frame)  # noqa: B905
         if self._max_sd or self._fractions:
             concerns += tuple(self._beyond_limits(values, spread))
         if concerns:
             quality, reasons = max(quality, Quality.UNCERTAIN), reasons + concerns
+        if found:
+            grade = Quality.BAD if found.blind else Quality.UNCERTAIN if found.harmful else Quality.GOOD
+            quality, reasons = max(quality, grade), (*reasons, found.reason)
         published = dict(zip(self.names, values))  # noqa: B905
-        if not math.isfinite(sum(values) + sum(spread.values())):
+        if not math.isfinite(sum(values) + sum(sd)):
             published = {name: value if math.isfinite(value) else math.nan for name, value in published.items()}
             spread = {name: value for name, value in spread.items() if math.isfinite(value + published[name])}
             undefined = [f"{name} cannot be computed here" for name in published if math.isnan(published[name])]
-            if undefined and quality != Quality.BAD:  # or the cause has been given already
-                quality, reasons = Quality.BAD, (*reasons, *undefined)
+            unknown = [f"the band of {name} cannot be computed here" for name in published if name not in spread]
+            if quality != Quality.BAD and unknown:  # or the cause has been given already
+                quality, reasons = Quality.BAD if undefined else Quality.UNCERTAIN, (*reasons, *(undefined or unknown))
         if forecaster := self.forecaster:
             published |= forecaster.none
-            if quality != Quality.BAD and own.sd:
-                forecaster.add(self._tracker.observer, track, frame, own.sd, published, spread)
+            if quality != Quality.BAD:
+                forecaster.add(
+                    tracker.observer, track._replace(state=tracker.with_spread(track)), frame, published, spread
+                )
         if self._advisor:
             advice = (
                 self._advisor(self._tracker.observer.mean(track.state), frame) if quality == Quality.GOOD else math.nan
@@ -101,38 +87,39 @@ class Publisher:
             published[self.names[-1]] = advice
         return tuple.__new__(Estimate, (time, published, spread, quality, reasons, lab))  # twice as fast as a call
 
-    def _weighed(self, readout: Readout, track: Track, frame: Frame) -> tuple[list[float] | None, tuple[str, ...]]:
-        """The sd and the concerns once the instruments and the rivals have had their say."""
-        values, sd, concerns, online = readout
-        if track.residuals is not self._residuals:
-            self._residuals, self._lab = track.residuals, lab_evidence(track.residuals, self._tracker.model.sensors)
-        lab, lab_suspicion, disagreements = self._lab
-        if online > SUSPECT or track.watched is not None:
-            online, misfit = self._online_evidence(track)
-            if misfit:
-                concerns, disagreements = tuple(one for one in concerns if one != MISFIT), (misfit, *disagreements)
-        self.strain, self.suspicion = max(online, lab), max(online / WORTH_A_LOOK, lab_suspicion)
-        if sd and self.strain > SUSPECT:
-            sd = [one * widening(self.strain) for one in sd]
-        if sd and (rivals := track.rivals) and rivals.split_in:
-            sd = self._covering(rivals, values, sd, frame)
+    def _read(self, track: Track, frame: Frame, *, explained: bool) -> tuple[list[float], list[float], tuple[str, ...]]:
+        """The estimates, their sd, and the reasons to doubt them. A disagreement that is `explained` is no further one."""
+        of_filter, tracker = track.monitor or track, self._filter
+        fed = tracker.compensated(of_filter, frame)
+        values, sd, concerns, test_ratio = tracker.observer.read(tracker.with_spread(of_filter), fed)
+        assert sd is not None
+        if (rivals := of_filter.rivals) and rivals.split_in:
+            apart = np.array([tracker.observer.read(state, fed).values for state in rivals.states]) - values
+            sd = np.sqrt(np.square(sd) + np.exp(rivals.weights) @ np.nan_to_num(apart) ** 2).tolist()
+        if track.monitor:
+            own, _, concerns, _ = self._tracker.observer.read(track.state, self._tracker.compensated(track, frame))
+            values, sd = own, np.hypot(sd, np.subtract(own, values)).tolist()
+        if rivals and rivals.split_in:
             concerns += (f"two different values of {rivals.split_in} both fit the readings so far",)
-        explained = self.diagnosis and self.diagnosis.suspects
-        return sd, concerns if explained else concerns + disagreements
+        if (test_ratio > 1 or of_filter.bank) and (misfit := self._misfit(of_filter)):
+            concerns = tuple(one for one in concerns if one != MISFIT) + (misfit,) * (not explained)
+        if self._has_labs and not explained:
+            pairs = zip(track.residuals, tracker.model.sensors, strict=True)
+            concerns += tuple(filter(None, (one.concern(lab.name, tested=not of_filter.bank) for one, lab in pairs)))
+        return values, sd, concerns
 
-    def _online_evidence(self, track: Track) -> tuple[float, str]:
-        """The largest strain of the online sensors, and the reason that names them if it is above 1."""
-        strains, sensors = self._tracker.strains(track), self._tracker.model.sensors
-        if (strain := float(strains.max())) <= 1:
-            return strain, ""
-        names = joined(sensors[i].name for i in np.flatnonzero(strains > strain / 2))
-        against = [sensors[i].name for i in self._tracker.observer.meets]
-        return strain, f"{MISFIT}, above all {names}" + (f" against {joined(against)}" if against else "")
+    def test_ratios(self, track: Track) -> Array:
+        """Per measurement of a filter's track. Above 1, its online readings lastingly disagree with every hypothesis."""
+        observer = self._filter.observer
+        assert isinstance(observer, KalmanFilter)
+        return track.bank.verdict.nis / _NOISIEST if track.bank else observer.test_ratios(track.state)
 
-    def _covering(self, rivals: Rivals, values: list[float], sd: list[float], frame: Frame) -> list[float]:
-        """The sd of a band that reaches every branch."""
-        apart = np.nan_to_num(np.array([self._read(state, frame).values for state in rivals.states]) - values)
-        return np.sqrt(np.square(sd) + np.exp(rivals.weights) @ apart**2).tolist()
+    def _misfit(self, track: Track) -> str:
+        """The reason that names those sensors, if there are any."""
+        ratios, observer = self.test_ratios(track), self._filter.observer
+        if (largest := max(ratios.tolist())) <= 1:
+            return ""
+        return f"{MISFIT}, above all {joined(observer.model.sensors[i].name for i in np.flatnonzero(ratios > largest / 2))}"
 
     def _beyond_limits(self, values: list[float], spread: dict[str, float]) -> Iterator[str]:
         for name, most in self._max_sd.items():
@@ -141,7 +128,3 @@ class Publisher:
         for i, name, whole in self._fractions:
             if abs(values[i] / whole - 0.5) > 0.5 + _BEYOND_THE_WHOLE:
                 yield f"{name} lies outside 0 to 100 %"
-
-    def _sd_from_lab(self, track: Track) -> dict[str, float]:
-        spread = {name: track.residuals[i].sd * factor for name, (i, factor) in self._lab_twins.items()}
-        return {name: sd for name, sd in spread.items() if not math.isnan(sd)}

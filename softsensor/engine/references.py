@@ -53,12 +53,12 @@ class References:
                 result.sampled_at,
             ]
 
-    def close(self, tick: int, prediction: tuple[Array, Array] | None, widening: float) -> tuple[LabCheck, ...]:
+    def close(self, tick: int, prediction: tuple[Array, Array] | None) -> tuple[LabCheck, ...]:
         """The checks that are due with this tick. `prediction` is None while there is no estimate to score."""
         rows = [*self._signals]
         published = [math.nan] * 2 * len(rows)
         if prediction:
-            published = [*prediction[0][rows].tolist(), *(prediction[1][rows] * widening**2).tolist()]
+            published = [*prediction[0][rows].tolist(), *prediction[1][rows].tolist()]
         self._published.append(published)
         checks = self.book.withdrawals(self._model) if self.book.has_news else []
         for due in sorted(one for one in self._unscored if one <= tick):

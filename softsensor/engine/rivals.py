@@ -1,7 +1,8 @@
 """Starting from many guesses, since a filter on a nonlinear model can settle on the wrong branch.
 
 Each rival is the same filter from another guess, weighted by how likely it found the readings. The published filter
-leads. It is moved only if the weight lies elsewhere, and the rivals are dropped once they have all met.
+leads. It is moved only if the weight lies elsewhere, and the rivals are dropped once they have all met,
+or once it has settled and has their mean and their spread.
 """
 
 from collections.abc import Iterator
@@ -26,6 +27,9 @@ _NARROW, _WIDE = 1 / 3, 4.0  # of the first sd: the width of those that tile it,
 _WIDE_SHARE = 0.01  # of the weight
 _HOPELESS, _BEATEN = 20.0, 2.0  # ln of the odds against a rival that is dropped, and a leader that is moved
 _SAME, _TICKS_TO_DOUBLE, _OFF, _APART = 0.2, 25, 2.0, 4.0  # distances in sd
+_ELSEWHERE = 1.5  # sd
+_LEAST_AGE = 2 * _TICKS_TO_DOUBLE  # at first they agree by construction
+_ALIKE = 0.3  # the share by which two sd may differ
 _NOTABLE = 0.01  # share of the weight
 
 
@@ -56,7 +60,7 @@ class Contest:
 
     def start(self, state: State) -> Rivals:
         model, layout = self._model, self._filter.layout
-        count = _MOST_IF_LARGE if model.n > _LARGE else min(_PER_UNKNOWN * len(self._unknown), _MOST)
+        count = _MOST_IF_LARGE if model.nominal.n > _LARGE else min(_PER_UNKNOWN * len(self._unknown), _MOST)
         first = layout.split(state)
         entries = [i for field in self._unknown for i in range(model.n)[field.entries]]
         shrunk = np.where(self._filter.basis[entries].any(axis=0), _NARROW, 1.0)
@@ -73,7 +77,9 @@ class Contest:
             weights += [weight / many] * many
         return Rivals(np.concatenate(states), np.log(weights))
 
-    def step(self, rivals: Rivals, leader: State, frame: Frame, dt: float) -> tuple[Rivals | None, State]:
+    def step(
+        self, rivals: Rivals, leader: State, frame: Frame, dt: float, *, settled: bool
+    ) -> tuple[Rivals | None, State]:
         """`leader` has taken this step. Returns it, or else the state that it must move to."""
         stepped = {}
         for i, state in enumerate(rivals.states):
@@ -95,19 +101,23 @@ class Contest:
         within = share[branch] / share[branch].sum()
         centre = within @ means[branch]
         spread = np.sqrt(within @ (sd**2 + (means - centre) ** 2)[branch])
-        if lead < -_BEATEN or (np.hypot(mean - centre, spread) > _OFF * own_sd + floor).any():
+        # Where the noise is overstated, the odds favour whichever rival is surest. So they alone move nothing.
+        beaten = lead < -_BEATEN and (np.abs(mean - centre) > _ELSEWHERE * spread + floor).any()
+        if beaten or (np.hypot(mean - centre, spread) > _OFF * own_sd + floor).any():
             leader, rivals = self._filter.blend(rivals.states[branch], within), rivals._replace(lead=0.0)
         if share[~branch].sum() > _NOTABLE:
             entry = (share[~branch] @ distance[~branch]).argmax()
             rivals = rivals._replace(split_in=[field.name for field in self._model.fields if field.start <= entry][-1])
-        return rivals if len(share) > 1 else None, leader
+        agree = (np.abs(mean - centre) <= spread + floor) & (np.abs(spread - own_sd) <= _ALIKE * own_sd + floor)
+        is_over = len(share) == 1 or (settled and rivals.age > _LEAST_AGE and branch.all() and agree.all())
+        return None if is_over else rivals, leader
 
     def _thinned(self, rivals: Rivals) -> Rivals:
         """The hopeless go, and those that have met become one. They meet ever more easily, so that few are left."""
         order = np.argsort(-rivals.weights, kind="stable")
         order = order[rivals.weights[order] > -_HOPELESS]
         states, share = rivals.states[order], np.exp(rivals.weights[order])
-        means, sd = self._filter.means_and_sd(states)
+        means, sd = (part[:, : self._model.nominal.n] for part in self._filter.means_and_sd(states))
         radius = min(_SAME * (1 + rivals.age / _TICKS_TO_DOUBLE), _OFF)
         m, s = means.T[:, :, None], sd.T[:, :, None]  # (n, rivals, 1)
         apart = (np.abs(m - m.mT) + np.abs(s - s.mT) > radius * np.minimum(s, s.mT)).any(axis=0)

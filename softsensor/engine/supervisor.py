@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import Compiled
-from softsensor.engine.diagnosis.allowance import COASTS_TO_LOSE_TRACK, PLAIN, Event
+from softsensor.engine.events import COASTS_TO_LOSE_TRACK, PLAIN, Event
 from softsensor.engine.lab import LabSignal
 from softsensor.engine.screening import Screen
 from softsensor.samples import Quality
@@ -31,7 +31,7 @@ class Start(IntEnum):
 ALL_WELL = Situation(Quality.GOOD, ())
 STANDBY = "in standby"
 
-_PAUSED, _WITHOUT_LAB = Event(paused=True), Event(without_lab=True)
+_PAUSED = Event(paused=True)
 _LATE_RECIPE = 180.0  # s
 _BLIP = 1.5  # periods for which a held input is as good as one that was read
 _DOUBT_FOR_ONE_SENSOR = 0.1  # where a covariance already allows for its absence
@@ -104,9 +104,9 @@ class Supervisor:
             self._doubt, self._unforeseen, self._lost = 0.0, 0.0, []
         self._lost = sorted({*self._lost, *lost})
         self._doubt, self._unforeseen = max(self._doubt, doubt), max(self._unforeseen, unforeseen)
-        if doubt and not event and not self._has_covariance:
-            # It cannot tell that a lab result differs for lack of a signal, and would blame a disturbance.
-            event = _WITHOUT_LAB
+        # Without a covariance it cannot tell that a lab result differs for lack of a signal, and would blame a disturbance.
+        if not event and (lost or (doubt and not self._has_covariance)):
+            event = Event(without_lab=not self._has_covariance, held=lost or None)
         return self._with_spared(Situation(quality, reasons, event), now)
 
     def _start(self, now: float, held: list[float]) -> Event:

@@ -1,8 +1,11 @@
-"""One tick of estimation as a pure function: the observer's step, the lab gate, and settling.
+"""One tick of estimation as a pure function: the observer's step, the lab gate, the bank of faults, and settling.
 
 Whether the estimate has settled is measured, not assumed. A twin of the observer starts from a slightly
-different guess and runs beside it. Once the two agree, the first guess is forgotten and the twin is dropped.
+different guess and runs beside it. Once the band covers what lies between them, the twin is dropped.
 The twin shows only that an error nearby fades. Whether another branch fits as well is for the rivals to show.
+
+An observer without a covariance has a monitor: the tracker of a Kalman filter on the same data. That judges the lab
+results and finds the faults, and the band is its own, widened by the distance between the two.
 """
 
 import math
@@ -12,21 +15,30 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from softsensor.config.schema import Config
 from softsensor.engine.adrift import spread_in_mid_run, widened
 from softsensor.engine.balances import possible_range
-from softsensor.engine.evidence import GATE, Residuals, Watch, unlikely_beyond
+from softsensor.engine.events import COASTS_TO_LOSE_TRACK, Event
+from softsensor.engine.faults.bank import Bank, FaultBank, Known
+from softsensor.engine.faults.hypotheses import CLOCK_ERRORS
+from softsensor.engine.faults.residuals import GATE, Residuals, outlier_cost
+from softsensor.engine.faults.signatures import Lab
 from softsensor.engine.lab import Result
 from softsensor.engine.rivals import Contest, Rivals
 from softsensor.models.first_guess import FirstGuess
 from softsensor.models.model import per_structure
 from softsensor.models.structure import Structure
+from softsensor.numerics.flow import Diverged
 from softsensor.numerics.kernel import Array, Kernel
 from softsensor.observers.base import Frame, Observer, State
 from softsensor.observers.kalman.filter import KalmanFilter
+from softsensor.samples import BAND
 
 _NUDGE = 0.02  # of the first sd; small, so that the twin stays on the observer's own branch
 _UNBOUNDED = 1e9
-_FORGOTTEN_SHARE, _NEGLIGIBLE_SHARE_OF_VALUE, _NEGLIGIBLE_SHARE_OF_SD = 0.02, 0.01, 0.3
+_FORGOTTEN_SHARE, _NEGLIGIBLE_SHARE_OF_VALUE = 0.02, 0.01
+_POOR_GUESS = 3.0  # first sd; it has settled once the band covers what is left of such an error
+_PERHAPS_AN_OUTLIER = 3.0  # sd; nearer than this, a result is far likelier to be sound
 
 
 class Track(NamedTuple):
@@ -36,15 +48,16 @@ class Track(NamedTuple):
     residuals: tuple[Residuals, ...]  # per measurement
     twin: State | None
     widest_gap: Array  # per estimate, between the twins, scaled to a full first sd
-    watched: Array | None = None  # what the Watch keeps, once the estimate has settled
     rivals: Rivals | None = None
     adrift: bool = False  # whether it began in mid-run, and the twin has yet to show that this is forgotten
+    bank: Bank | None = None
+    monitor: "Track | None" = None
 
     @staticmethod
     def load(saved: list[Any]) -> "Track":
-        track = Track(*saved)
-        residuals = tuple(Residuals(*one) for one in track.residuals)
-        return track._replace(residuals=residuals, rivals=track.rivals and Rivals(*track.rivals))
+        state, residuals, twin, widest_gap, rivals, adrift, bank, monitor = saved
+        rest = rivals and Rivals(*rivals), adrift, bank and Bank.load(bank), monitor and Track.load(monitor)
+        return Track(state, tuple(Residuals(*one) for one in residuals), twin, widest_gap, *rest)
 
 
 class Judged(NamedTuple):
@@ -54,11 +67,20 @@ class Judged(NamedTuple):
     used: bool
 
 
+class Stepped(NamedTuple):
+    track: Track | None
+    judged: list[Judged]
+    diverged: bool = False
+
+
 class Tracker:
     """Holds no state of its own, so units with equal models share one."""
 
-    def __init__(self, observer: Observer, period: float) -> None:
-        self.observer, self.period, self.model = observer, period, observer.model
+    def __init__(
+        self, observer: Observer, config: Config, *, bank: FaultBank | None = None, monitor: "Tracker | None" = None
+    ) -> None:
+        self.observer, self.period, self.model, self._coast = observer, config.period, observer.model, config.coast
+        self.bank, self.monitor = bank, monitor
         self.first_guess = FirstGuess(self.model)
         # Unequal shares, so that errors do not cancel in an invariant. Disturbances are doubted for ever anyway.
         shares = [0.0 if f.disturbance else 1 - 0.4 * (i * 0.618 % 1) for i, f in enumerate(self.model.fields)]
@@ -67,19 +89,84 @@ class Tracker:
         known = [f.charged or (f.size == 1 and f in self.first_guess.read_from) for f in self.model.fields]
         self._first_nudge = self._nudge * (1 - self.model.per_entry(list(map(float, known))))
         doubted = [field for field, is_known in zip(self.model.fields, known, strict=True) if field.sd and not is_known]
-        self._learns_offsets = observer.has_covariance and any(field.role == "offset" for field in self.model.fields)
+        self._offsets = self.model.per_entry([f.role in ("offset", "error") for f in self.model.fields]).nonzero()[0]
+        self._offsets = self._offsets[: len(self._offsets) * observer.has_covariance]
+        self._is_lab = np.isin(
+            np.arange(observer.inputs + len(self.model.sensors)), observer.inputs + np.array(self.model.lab)
+        )
         self._contest = (isinstance(observer, KalmanFilter) and Contest(observer, doubted)) or None
-        self._watch = None if observer.has_covariance else Watch(observer) or None
 
     @property
     def has_rivals(self) -> bool:
         return self._contest is not None
+
+    def advance(
+        self, track: Track | None, tick: int, frame: Frame, event: Event, results: Collection[Result]
+    ) -> Stepped:
+        """Through one tick, with the lab results that were drawn on it."""
+        if self.monitor is None:
+            return self._advance(track, tick, frame, event, results)
+        monitor, judged, _ = self.monitor.advance(track and track.monitor, tick, frame, event, results)
+        if monitor is None or (track is None and event.start is None):
+            return Stepped(None, judged)
+        if monitor.bank and monitor.bank.verdict.finding:
+            frame = self.monitor.compensated(monitor, frame)
+        track, judged, diverged = self._advance(track, tick, frame, event, results, (monitor, judged))
+        return Stepped(track and track._replace(monitor=monitor, residuals=monitor.residuals), judged, diverged)
+
+    def _advance(
+        self,
+        track: Track | None,
+        tick: int,
+        frame: Frame,
+        event: Event,
+        results: Collection[Result],
+        monitored: tuple[Track, list[Judged]] | None = None,
+    ) -> Stepped:
+        dt, lost = self.period, event.held or []
+        if event.start is not None:
+            frame, dt = np.concatenate([frame[: self.observer.inputs], event.start]), 0.0
+            track = self.with_bank(self.start(frame, event.batch), frame, tick, self.known(track))
+        if event.mid_run and track:
+            track = self.set_adrift(track, frame)
+        unused = [Judged(result, math.nan, math.nan, False) for result in results]
+        if track is None or event.paused:
+            return Stepped(track, unused)
+        if event.doubt:
+            seconds = COASTS_TO_LOSE_TRACK * self._coast * bool(event.lost or event.unforeseen)
+            track = self.unsettle(
+                track, frame, event.doubt, event.unforeseen, self.moved_by(track, frame, event.lost or (), seconds)
+            )
+        if event.lost and self.bank and track.bank:
+            track = track._replace(bank=self.bank.without_input_errors(track.bank, [int(one[0]) for one in event.lost]))
+        try:
+            if not results or event.without_lab:
+                return Stepped(self.step(track, tick, frame, dt, lost), unused)
+            if monitored:
+                return Stepped(*self._step_as_monitored(track, tick, frame, dt, *monitored))
+            return Stepped(*self._step_with_lab(track, tick, frame, dt, lost, results))
+        except (Diverged, np.linalg.LinAlgError):
+            started = self.set_adrift(self.start(frame), frame)
+            return Stepped(self.with_bank(started, frame, tick + 1, ()), unused, diverged=True)
 
     def start(self, frame: Frame, batch: Sequence[float] | None = None) -> Track:
         """`batch` has the latest value of each of the model's `batch_inputs`, where the frame has only its mean."""
         batch = batch or frame[self.model.batch_inputs].tolist()
         track = self.started(self.observer.start(self.first_guess(frame, batch), frame), frame)
         return track._replace(rivals=self._contest.start(track.state)) if self._contest else track
+
+    def with_bank(self, track: Track, frame: Frame, tick: int, known: tuple[Known, ...]) -> Track:
+        """With a bank that begins on this tick, if the unit has one."""
+        if self.bank is None:
+            return track._replace(bank=None)
+        state, bank = self.bank.start(track.state, frame, tick, known)
+        return track._replace(
+            state=state, twin=None if track.twin is None else track.twin + state - track.state, bank=bank
+        )
+
+    def known(self, track: Track | None) -> tuple[Known, ...]:
+        """The faults of instruments and numbers that stand. A new start does not mend them."""
+        return self.bank.known(track.bank) if self.bank and track and track.bank else ()
 
     def set_adrift(self, track: Track, frame: Frame, fields: Collection[str] | None = None) -> Track:
         """These states, or else all, are not known: the first guess is for a run's start, which is long past."""
@@ -89,28 +176,34 @@ class Tracker:
         track = self._nudged(track, frame, np.maximum(self._nudge, _NUDGE * spread), 1.0)
         return track._replace(rivals=self._contest.start(state)) if self._contest and fields is None else track
 
-    def take_over(self, track: Track, other: "Tracker", frame: Frame) -> Track:
-        """Go on from the track of another observer or model. Only a covariance spares it settling again."""
-        state = self.observer.resume(other.observer.belief(track.state), frame)
-        taken = Track(state, track.residuals, None, np.zeros(0))
-        if track.adrift:
-            return self.set_adrift(taken, frame)
-        known = track.twin is None and self.observer.has_covariance and other.observer.has_covariance
-        return taken if known else self._nudged(taken, frame, self._first_nudge, 1.0)
-
     def started(self, state: State, frame: Frame) -> Track:
         """The track of an observer that has just started."""
         residuals = (Residuals(),) * len(self.model.measurements)
         return self._nudged(Track(state, residuals, None, np.zeros(0)), frame, self._first_nudge, 1.0)
 
-    def reopen(self, track: Track, frame: Frame) -> Track:
-        """A fault has misled it for an unknown time, so all that it has learned since the charge is in doubt again."""
-        fresh = track._replace(residuals=(Residuals(),) * len(track.residuals), watched=None)
-        if track.adrift:
-            return self.set_adrift(fresh, frame)
-        if isinstance(self.observer, KalmanFilter):
-            return fresh._replace(state=self.observer.reopened(track.state), twin=None, rivals=None)
-        return self.started(self.observer.start(self.observer.mean(track.state), frame), frame)
+    def compensated(self, track: Track, frame: Frame) -> Frame:
+        """The track's own frame, as sound instruments would have given it."""
+        if track.monitor and self.monitor and track.monitor.bank and track.monitor.bank.verdict.finding:
+            return self.monitor.compensated(track.monitor, frame)
+        return frame - track.bank.compensation if track.bank else frame
+
+    def with_spread(self, track: Track) -> State:
+        """Its state, with the covariance over all hypotheses."""
+        return self.bank.widened(track.state, track.bank) if self.bank and track.bank else track.state
+
+    def predict(self, track: Track, frame: Frame) -> tuple[Array, Array]:
+        """Each measurement's expected value on the track's own tick, and its variance without instrument noise."""
+        expected, variance = self.observer.predict(self.with_spread(track), self.compensated(track, frame))
+        if self.monitor and track.monitor:
+            other, variance = self.monitor.predict(track.monitor, frame)
+            variance = variance + (expected - other) ** 2
+        return expected, variance
+
+    def predict_ahead(self, track: Track, frame: Frame) -> tuple[Array, Array]:
+        """The same for the next tick, from the inputs of its compensated frame. Raises Diverged."""
+        blind = frame.copy()
+        blind[self.observer.inputs :] = np.nan
+        return self.observer.predict(self.observer.step(self.with_spread(track), blind, self.period), frame)
 
     def unsettle(self, track: Track, frame: Frame, doubt: float, unforeseen: float, unseen: Array) -> Track:
         """The state may be off by `doubt` times its first sd, after standby or a stretch without data.
@@ -119,7 +212,7 @@ class Tracker:
         However well a state was known at first, it may also be off by `doubt` times `unseen`: (n,).
         """
         twin = None if track.twin is None else self.observer.strayed(track.twin, unforeseen)
-        track = track._replace(state=self.observer.strayed(track.state, unforeseen), twin=twin, watched=None)
+        track = track._replace(state=self.observer.strayed(track.state, unforeseen), twin=twin)
         if rivals := track.rivals:
             strayed = [self.observer.strayed(state, unforeseen) for state in rivals.states]
             track = track._replace(rivals=rivals._replace(states=np.array(strayed)))
@@ -150,34 +243,66 @@ class Tracker:
         twin[:n] += doubt * nudge
         return track._replace(twin=twin, widest_gap=self._gap(track.state, full, frame)[0])
 
-    def step(self, track: Track, frame: Frame, dt: float) -> Track:
-        """Raises Diverged."""
-        state, residuals, twin, widest_gap, watched, rivals, _ = track
-        state = self.observer.step(state, frame, dt)
-        if twin is not None or rivals:
-            return self._settling_step(track, state, frame, dt)
-        if self._watch:
-            watched = self._watch.after(self._watch.empty if watched is None else watched, state, frame)
-        return tuple.__new__(Track, (state, residuals, twin, widest_gap, watched, rivals, False))  # faster than a call
+    def step(
+        self, track: Track, tick: int, frame: Frame, dt: float, lost: Sequence[int] = (), lab: Lab | None = None
+    ) -> Track:
+        """`lost` are the inputs that are only held. Raises Diverged."""
+        state, residuals, twin, widest_gap, rivals, adrift, bank, monitor = track
+        if self.bank and bank:
+            state, bank, moved = self.bank.step(state, bank, frame, dt, tick, [*lost], lab)
+        else:
+            state, moved = self.observer.step(state, frame, dt), None
+        # Faster than a call.
+        track = tuple.__new__(Track, (state, residuals, twin, widest_gap, rivals, adrift, bank, monitor))
+        return track if twin is None and not rivals else self._settling_step(track, tick, frame, dt, moved)
 
-    def _settling_step(self, track: Track, state: State, frame: Frame, dt: float) -> Track:
-        _, _, twin, widest_gap, _, rivals, adrift = track
+    def caught_up(self, track: Track, frame: Frame, seconds: float) -> Track:
+        """After less than a period without readings. Raises Diverged."""
+        monitor = track.monitor and self.monitor and self.monitor.caught_up(track.monitor, frame, seconds)
+        return self.step(track._replace(bank=None), 0, frame, seconds)._replace(bank=track.bank, monitor=monitor)
+
+    def _settling_step(self, track: Track, tick: int, read: Frame, dt: float, moved: Array | None) -> Track:
+        """The state has taken this step, in which the bank has `moved` it."""
+        state, _, twin, widest_gap, rivals, adrift, bank, _ = track
+        frame = read - bank.compensation if bank else read
         if twin is not None:
             twin = self.observer.step(twin, frame, dt)
-            if self._learns_offsets:  # what a first guess leaves in those never fades, and is in the band
-                twin[self.model.moving :] = state[self.model.moving :]
+            if moved is not None and isinstance(self.observer, KalmanFilter):
+                twin = self.observer.moved(twin, moved)
+            if adrift:  # what a first guess leaves in those never fades, and is in the band
+                twin[self._offsets] = state[self._offsets]
             gap, negligible = self._gap(state, twin, frame)
             widest_gap = np.fmax(widest_gap, gap)
             # In mid-run the error has no known size, so none of it is negligible.
             forgotten = not (gap > np.maximum(_FORGOTTEN_SHARE * widest_gap, 0.0 if adrift else negligible)).any()
             # On a bound or in a misfit the twins look alike, whatever lies behind it.
-            if dt and forgotten and not (readout := self.observer.read(state, frame)).concerns and readout.strain <= 1:
+            if (
+                dt
+                and forgotten
+                and not (readout := self.observer.read(state, frame)).concerns
+                and readout.test_ratio <= 1
+            ):
                 twin, adrift = None, False
-        if rivals and self._contest:
-            rivals, leader = self._contest.step(rivals, state, frame, dt)
-            if leader is not state:
-                state, twin = leader, None if twin is None else self._beside(leader, twin - state)
-        return track._replace(state=state, twin=twin, widest_gap=widest_gap, rivals=rivals, adrift=adrift)
+        track = track._replace(twin=twin, widest_gap=widest_gap, adrift=adrift)
+        if not (rivals and self._contest):
+            return track
+        # On a wrong branch the bank may take the readings for faulty, so the rivals get them as they came.
+        if bank and self.bank and self.bank.suspects_a_mix_up(bank):
+            return track._replace(rivals=None)
+        plain = self.bank.uncompensated(state, bank) if bank and self.bank else state
+        rivals, leader = self._contest.step(
+            rivals, plain, np.where(self._is_lab, frame, read), dt, settled=twin is None
+        )
+        if leader is plain:
+            return track._replace(rivals=rivals)
+        # The new leader explains what the bank was sure of. Anything less keeps its evidence.
+        goes_on = bank is not None and bank.verdict.changed_at is None and bank.verdict.finding is None
+        if goes_on:
+            leader = leader + (state - plain)
+        track = track._replace(
+            state=leader, twin=None if twin is None else self._beside(leader, twin - state), rivals=rivals
+        )
+        return track if goes_on else self.with_bank(track, read, tick + 1, ())
 
     def unforgotten(self, state: State, twin: State, widest_gap: Array, frame: Frame) -> Array:
         """Per estimate: how far a full first sd would still move it, or zero if that no longer matters."""
@@ -191,49 +316,74 @@ class Tracker:
         twin[: model.n] += difference[: model.n] / max(nudges.max(), 1.0)
         return twin
 
-    def step_with_lab(
-        self, track: Track, frame: Frame, dt: float, results: Iterable[Result]
+    def _step_with_lab(
+        self, track: Track, tick: int, frame: Frame, dt: float, lost: Sequence[int], results: Iterable[Result]
     ) -> tuple[Track, list[Judged]]:
-        """Step without the results to judge them, then again with those that pass."""
-        blind = self.step(track, frame, dt)
-        expected, variance = self.observer.predict(blind.state, frame)
-        unsettled, settled = self._unsettled(blind, expected, frame), blind.twin is None
-        residuals, judged = list(track.residuals), []
+        """Step without the results to judge them, then again with them. Without a bank, an outlier is left out."""
+        blind = self.step(track._replace(bank=None), tick, self.compensated(track, frame), dt)._replace(bank=track.bank)
+        inputs = self.observer.inputs
+        expected, variance = self.predict(blind, frame)
+        unsettled = self._unsettled(blind, self.compensated(blind, frame))
+        residuals, judged, innovations = list(track.residuals), [], dict[Result, float]()
         for result in sorted(results):
-            i, residual = result.measurement, float(result.value - expected[result.measurement])
-            before, noise = residuals[i], self.model.measurements[i].sd(expected[i])
-            modelled = math.sqrt(variance[i] + noise**2)
-            usual = _largest(
-                modelled, 0.0 if self.observer.has_covariance else before.scatter, unsettled.item(i), noise
-            )
-            spread = _largest(usual, before.sd)
+            i, error = result.measurement, self._lab_error(track, tick, frame, result, expected)
+            residual, before = float(result.value - error - expected[i]), residuals[i]
+            sd = math.sqrt(variance[i] + self.model.measurements[i].sd(expected[i]) ** 2)
+            spread = max(sd, unsettled.item(i)) or 1e-300
+            seconded = abs(residual) > GATE * spread and before.is_seconded_by(residual)
             if abs(residual) > GATE * spread:
-                possible = not before.is_seconded_by(residual) or self._is_possible(result, blind, frame, GATE * spread)
+                possible = not seconded or self._is_possible(result, blind, frame, GATE * spread)
                 residuals[i] = before.after_outlier(residual, possible=possible)
                 if result.confirmed:
                     residuals[i] = residuals[i]._replace(overruled=True, impossible=False)
             elif math.isfinite(residual):
-                unlikely = self.observer.has_covariance and abs(residual) > unlikely_beyond(len(self.model.lab)) * usual
-                residuals[i] = before.after(residual, usual, settled=settled)._replace(unlikely=unlikely)
-            if residuals[i].overruled:
+                residuals[i] = before.after(residual / spread)
+            if residuals[i].overruled and (result.confirmed or not track.bank):
                 track = track._replace(
                     state=self.observer.doubt(track.state, frame, i, (3 * residual) ** 2), rivals=None
                 )
-            sd = modelled if self.observer.has_covariance else before.sd  # of a result about the published band
-            judged.append(Judged(result, float(expected[i]), sd, residuals[i].accepts_last and math.isfinite(residual)))
-        informed = self.step(track, self._with_results(frame, judged), dt)
+            elif abs(residual) > _PERHAPS_AN_OUTLIER * spread and not (seconded or result.confirmed):
+                innovations[result] = residual / spread
+            used = residuals[i].accepts_last and math.isfinite(residual)
+            judged.append(Judged(result, float(expected[i] + error), sd, used))
+        taken = [one for one in judged if one.used]
+        if track.bank:  # it weighs the outliers too, unless the same sample has a better result
+            others = {one.result.measurement for one in taken}
+            taken += [one for one in judged if math.isfinite(one.predicted) and one.result.measurement not in others]
+        lab = _lab(taken, innovations, inputs, len(frame)) if track.bank and taken else None
+        informed = self.step(track, tick, _with_results(frame, inputs, taken), dt, lost, lab)
         return informed._replace(residuals=tuple(residuals)), judged
 
-    def strains(self, track: Track) -> Array:
-        """Of the online measurements, in the order of all."""
-        if isinstance(self.observer, KalmanFilter):
-            return self.observer.strains(track.state)
-        if self._watch and track.watched is not None:
-            return self._watch.strains(track.watched)
-        return np.zeros(len(self.model.sensors))
+    def _lab_error(self, track: Track, tick: int, frame: Frame, result: Result, expected: Array) -> float:
+        """How much too high the bank takes this result to be."""
+        if not (self.bank and track.bank and track.bank.verdict.sizes.any()):
+            return 0.0
+        alone, inputs = [Judged(result, expected.item(result.measurement), math.nan, True)], self.observer.inputs
+        frame, lab = _with_results(frame, inputs, alone), _lab(alone, {}, inputs, len(frame))
+        return self.bank.lab_errors(track.state, track.bank, frame, tick, lab).item(inputs + result.measurement)
 
-    def _unsettled(self, track: Track, expected: Array, frame: Frame) -> Array:
+    def _step_as_monitored(
+        self, track: Track, tick: int, frame: Frame, dt: float, monitor: Track, judged: list[Judged]
+    ) -> tuple[Track, list[Judged]]:
+        """With the results that the monitor has used, as it has compensated them."""
+        inputs = self.observer.inputs
+        expected = self.observer.predict(self.observer.step(track.state, frame, dt), frame)[0]
+        informed = _with_results(frame, inputs, [one for one in judged if one.used])
+        for one in judged:
+            if one.used and monitor.residuals[i := one.result.measurement].overruled:
+                track = track._replace(
+                    state=self.observer.doubt(track.state, frame, i, (3 * (one.result.value - expected[i])) ** 2)
+                )
+            elif one.used and monitor.bank and monitor.bank.verdict.finding:
+                informed[inputs + i] = one.result.value - monitor.bank.compensation[inputs + i]
+        own = [expected.item(one.result.measurement) for one in judged]
+        pairs = zip(judged, own, strict=True)
+        judged = [one._replace(predicted=value, sd=math.hypot(one.sd, value - one.predicted)) for one, value in pairs]
+        return self.step(track, tick, informed, dt), judged
+
+    def _unsettled(self, track: Track, frame: Frame) -> Array:
         """How far the first guess may still put each measurement from what is expected."""
+        expected = self.observer.predict(track.state, frame)[0]
         unsettled = np.zeros_like(expected)
         if track.twin is not None:
             unsettled = np.abs(self.observer.predict(track.twin, frame)[0] - expected) / _NUDGE
@@ -251,24 +401,31 @@ class Tracker:
         low, high = possible_range(model, result.measurement, x, slack, frame[: self.observer.inputs])
         return not (result.value < low - margin or result.value > high + margin)
 
-    def _with_results(self, frame: Frame, judged: Sequence[Judged]) -> Frame:
-        frame = frame.copy()
-        for i in {one.result.measurement for one in judged if one.used}:
-            values = [one.result.value for one in judged if one.used and one.result.measurement == i]
-            frame[self.observer.inputs + i] = sum(values) / len(values)
-        return frame
-
     def _gap(self, state: State, twin: State, frame: Frame) -> tuple[Array, Array]:
         """Per estimate: how far a full first sd would still move it, and what counts as nothing."""
         own, other = self.observer.read(state, frame), self.observer.read(twin, frame)
         gap = np.abs([a - b for a, b in zip(own.values, other.values, strict=True)]) / _NUDGE
         negligible = _NEGLIGIBLE_SHARE_OF_VALUE * np.abs(own.values)
-        return gap, np.maximum(negligible, _NEGLIGIBLE_SHARE_OF_SD * np.array(own.sd or 0.0))
+        return gap, np.maximum(negligible, BAND / _POOR_GUESS * np.nan_to_num(own.sd or 0.0))
 
 
-def _largest(*sd: float) -> float:
-    """Of those that are known."""
-    return float(max((one for one in sd if not math.isnan(one)), default=math.nan))
+def _with_results(frame: Frame, inputs: int, judged: Sequence[Judged]) -> Frame:
+    frame = frame.copy()
+    for i in {one.result.measurement for one in judged}:
+        values = [one.result.value for one in judged if one.result.measurement == i]
+        frame[inputs + i] = sum(values) / len(values)
+    return frame
+
+
+def _lab(judged: Sequence[Judged], innovations: dict[Result, float], inputs: int, columns: int) -> Lab:
+    """What the bank needs to know of these results. `innovations` has those that may be mere outliers."""
+    expected, outliers, shifts = np.zeros(columns), np.zeros(columns), np.zeros((len(CLOCK_ERRORS), columns))
+    far = [innovations[one.result] for one in judged if one.result in innovations]
+    for result, predicted, _, _ in judged:
+        column, count = inputs + result.measurement, sum(one.result.measurement == result.measurement for one in judged)
+        expected[column], shifts[:, column] = predicted, result.shifts or 0.0
+        outliers[column] += (result in innovations) * (result.value - predicted) / count
+    return Lab(expected, outliers, sum(map(outlier_cost, far)), sum(one**2 for one in far), shifts)
 
 
 @per_structure

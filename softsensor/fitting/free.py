@@ -95,8 +95,6 @@ def _check_exists(config: Config, path: list[str], field: Field | None) -> None:
 
 def _check_fittable(config: Config, path: list[str]) -> None:
     match path:
-        case ["signals", name, "noise" | "relative_noise"] if config.signals[name].measures is None:
-            raise ValueError("an input's noise only sets the check for spikes. Free a state's drift instead.")
         case ["signals", name, "lag"] if not config.signals[name].lag:
             raise ValueError(f"it has no value to start from. Give one with --set signals.{name}.lag=VALUE.")
         case ["parameters", name, "value"] if tag := config.parameters[name].signal:
@@ -110,7 +108,7 @@ def _check_fittable(config: Config, path: list[str]) -> None:
         case _:
             raise ValueError(
                 "this cannot be fitted. Free a parameter, a number under reactor or observers, "
-                "or a measurement's noise, relative_noise, at, lag or offset."
+                "or a signal's noise, relative_noise, at, lag or offset."
             )
 
 

@@ -11,7 +11,7 @@ import polars as pl
 
 from softsensor.config.load import parse_config
 from softsensor.config.schema import Config
-from softsensor.engine.evidence import GATE
+from softsensor.engine.faults.residuals import GATE
 from softsensor.errors import InputError
 from softsensor.fitting.coordinates import FreeValue, settings_for
 from softsensor.fitting.criterion import Criterion, Method

@@ -14,7 +14,7 @@ from softsensor.models.lags import add_lag
 from softsensor.models.outputs import control_error, measurement, output
 from softsensor.models.rates import shown
 from softsensor.models.stirred_tank import tank_balances
-from softsensor.models.structure import Numbers, Slot, Structure
+from softsensor.models.structure import PER_SLOT, Numbers, Slot, Structure
 from softsensor.models.tubular import tube_balances
 from softsensor.numerics.kernel import Symbolic, depends_on, flat
 
@@ -37,7 +37,7 @@ def assembled(draft: Draft) -> Structure:
     lags = {name: add_lag(draft, name, measured) for name, measured in sensed.items() if config.signals[name].lag}
 
     fields = draft.fields()
-    sizes = [len(fields)] * 5 + [len(sensors)] * 2
+    sizes = [len(fields)] * len(PER_SLOT) + [len(sensors)] * 2 + [len(draft.inputs)] * 2
     per_slot_and_sensor = (ca.SX.sym(name, size) for name, size in zip(Numbers._fields[1:], sizes, strict=True))
     symbols = Numbers(flat(*draft.constants.symbols.values()), *per_slot_and_sensor)
     constant = len(draft.disturbances)
@@ -72,6 +72,7 @@ def assembled(draft: Draft) -> Structure:
         tube=balances.tube,
         control_error=None if error is None else outputs[-1],
         built={},
+        errors=0,
     )
 
 

@@ -1,11 +1,13 @@
 """Builds the Model of a config. Its structure is built once, and serves every config that differs only in numbers."""
 
+import math
 import re
 import threading
 from collections import deque
 
 from softsensor.config.reactor import Equations
 from softsensor.config.schema import Config
+from softsensor.config.signals import Signal
 from softsensor.errors import ConfigError
 from softsensor.models.assembly import assembled
 from softsensor.models.draft import Draft
@@ -72,6 +74,19 @@ class _Blueprint:
             for signal in [signals[one.name]]
         )
         fields = read_fields(self._recipes, written)
-        model = Model(**vars(structure), structure=structure, fields=fields, measurements=measurements, values=values)
+        model = Model(
+            **vars(structure),
+            structure=structure,
+            fields=fields,
+            measurements=measurements,
+            values=values,
+            input_noise=tuple(_noise_of_mean(signals[name], written.config.period) for name in structure.inputs),
+        )
         model = with_readings_sized(with_rates_sized(model))
         return with_batch_recognised(model) if isinstance(written.config.reactor, Equations) else model
+
+
+def _noise_of_mean(signal: Signal, period: float) -> tuple[float, float]:
+    """A reading that is held for several periods repeats its error, and so adds up like a larger one."""
+    repeats = math.sqrt(max((signal.every or period) / period, 1.0))
+    return repeats * signal.scatter, repeats * signal.relative_noise

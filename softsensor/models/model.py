@@ -9,7 +9,7 @@ from typing import Any, Concatenate, Literal, ParamSpec, Protocol, Self, TypeVar
 import casadi as ca
 import numpy as np
 
-from softsensor.models.structure import Built, Numbers, Output, Structure
+from softsensor.models.structure import PER_SLOT, Built, Numbers, Output, Structure
 from softsensor.numerics.flow import Flow
 from softsensor.numerics.kernel import Array, Kernel, Symbolic, flat
 
@@ -32,7 +32,9 @@ class Field:
     charged: bool = False  # whether `initial` is a batch's known charge rather than a guess
     least_scale: float = 0.0
     lagging: bool = False
-    role: Literal["state", "rate", "offset", "batch"] = "state"  # the last for a number that is each batch's own
+    role: Literal["state", "rate", "offset", "batch", "error"] = "state"  # "batch" for each batch's own number
+    fading: float = 0.0  # 1/s, back towards zero
+    basis: tuple[object, ...] = ()  # of an error: the settings that it is an error of
 
     @property
     def entries(self) -> slice:
@@ -70,13 +72,21 @@ class Model(Structure):
     fields: tuple[Field, ...]
     measurements: tuple[Measurement, ...]
     values: tuple[float, ...]  # of `constants`, each in the unit that it is written in
+    input_noise: tuple[tuple[float, float], ...]  # per input: the sd of its mean over a period, absolute and relative
+    without_errors: "Model | None" = None
+
+    @property
+    def nominal(self) -> "Model":
+        """With exact instruments and numbers. Its states are the first of this one's."""
+        return self.without_errors or self
 
     @cached_property
     def numbers(self) -> Array:
         """The values of `p`."""
-        per_slot = zip(*((f.sd, f.drift, f.lower, f.upper, f.scale) for f in self.fields), strict=True)
+        per_slot = ([getattr(field, name) for field in self.fields] for name in PER_SLOT)
         noises = [m.noise for m in self.measurements], [m.relative_noise for m in self.measurements]
-        return np.concatenate(Numbers._make((self.values, *per_slot, *noises)))
+        of_inputs = np.reshape(self.input_noise, (-1, 2)).T
+        return np.concatenate(Numbers._make((self.values, *per_slot, *noises, *of_inputs)))
 
     def once(self, build: Callable[..., Built], *arguments: Hashable) -> Built:
         return self.structure.once(build, *arguments)

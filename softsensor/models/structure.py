@@ -30,6 +30,7 @@ class Slot:
     disturbance: bool
     bounded: tuple[bool, bool]  # below, and above
     lagging: bool = False  # whether it is the reading of a slow instrument
+    fades: bool = False  # whether it is a disturbance that returns to zero by itself
 
     @property
     def entries(self) -> slice:
@@ -64,13 +65,19 @@ class Numbers(NamedTuple):
     """What arrives at run time: symbols in a Structure, and arrays in a Model."""
 
     constants: Any  # per entry of `Structure.constants`
-    sd: Any  # these five per slot
+    sd: Any  # these six per slot
     drift: Any
     lower: Any
     upper: Any
     scale: Any
+    fading: Any
     noise: Any  # these two per measurement
     relative_noise: Any
+    input_noise: Any  # these two per input
+    relative_input_noise: Any
+
+
+PER_SLOT = Numbers._fields[1:7]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +108,7 @@ class Structure:
     tube: Tube | None
     control_error: Symbolic | None  # the controlled output minus its set point
     built: dict[Hashable, Any]
+    errors: int  # the number of last states that are errors of instruments and numbers
 
     def once(self, build: Callable[..., Built], *arguments: Hashable) -> Built:
         """`build(self, *arguments)`, which every model of this structure then shares."""
@@ -164,6 +172,16 @@ class Structure:
                 for i, one in enumerate(self.sensors)
             )
         )
+
+    @property
+    def input_sd(self) -> Symbolic:
+        """Of each input's mean over a period: (inputs,). One that reads exactly nothing is shut off."""
+        return (self.u != 0) * self.symbols.input_noise + self.symbols.relative_input_noise * ca.fabs(self.u)
+
+    def fade(self, dt: Symbolic) -> Symbolic:
+        """The factor by which each state returns to zero in dt, beside what f does to it: (n,)."""
+        rates = self.symbols.fading
+        return self.along_x(flat(*(ca.exp(-rates[j] * dt) if one.fades else 1 for j, one in enumerate(self.slots))))
 
     def without_kinetics(self) -> tuple[Symbolic, Symbolic]:
         """(f₀, K) in dx/dt = f₀ + K·r, with r the unknown rates, or all rates if none is unknown."""

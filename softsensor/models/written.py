@@ -41,6 +41,10 @@ class Written:
             shape.append((key, value))
         self.shape = tuple(shape)
 
+    def unit_at(self, key: str) -> str:
+        """Of one of the `numbers`; empty if it is bare."""
+        return "".join(dict(self.shape)[key])
+
     @cached_property
     def scope(self) -> Scope:
         """Knows the parameters without a drift, and each batch's own at their typical values, as plain numbers."""

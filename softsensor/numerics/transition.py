@@ -17,7 +17,7 @@ from softsensor.numerics.kernel import Array, Kernel, Symbolic, depends_on, used
 Derived = TypeVar("Derived")
 
 _LARGEST_EXACT = 16
-_KEPT, _KEPT_IF_SMALL = 160, 3000  # matrices; a diagnosis steps through the same flows again and again
+_KEPT = 160  # matrices
 _SHORT, _TERMS = 0.25, 9  # ‖A·h‖, at which so many terms leave an error of 1e-12
 _GRID_RATIO = math.log(1.04)
 
@@ -56,7 +56,8 @@ class Transition(Generic[Derived]):
 
     Where f is linear in x the step is x + Γ·f(x, v), which is exact however stiff. For a large system Γ
     is reused: it is taken with the values that A depends on (a flow, say) rounded to a 4 % grid. f itself
-    is never rounded, so steady states stay exact. Any other f goes through an error-checked `Flow`.
+    is never rounded, so steady states stay exact. The entries `slight` of v are small corrections, which are rounded to
+    zero there. Any other f goes through an error-checked `Flow`.
     f and `floor` may hold the symbols `numbers`, whose values must be `given` before the first step.
     """
 
@@ -68,17 +69,20 @@ class Transition(Generic[Derived]):
         floor: Symbolic,
         numbers: Symbolic,
         derive: Callable[[Array, Array], Derived],
+        slight: Symbolic | None = None,
     ) -> None:
         A = ca.jacobian(f, x)
+        nominal = A if slight is None else ca.substitute(A, slight, ca.SX.zeros(slight.shape))
+        linear_in_coefficients = ca.jacobian(ca.vec(ca.jacobian(nominal.nz[:], v)), v).is_zero()
+        self._rounds = x.numel() > _LARGEST_EXACT and linear_in_coefficients
+        A = nominal if self._rounds and not depends_on(A, x) else A
         self._derive, self._n = derive, x.numel()
         self._slope, self._A = Kernel([x, v, numbers], f), Kernel([x, v, numbers], A)
         self._flow = Flow(f, x, v, floor, numbers) if depends_on(A, x) else None
         self._coefficients, self._held = used_entries(A, v), v.numel()
         self._in_A, self._numbers = used_entries(A, numbers), np.zeros(numbers.numel())
-        linear_in_coefficients = ca.jacobian(ca.vec(ca.jacobian(A.nz[:], v)), v).is_zero()
-        self._rounds = self._n > _LARGEST_EXACT and linear_in_coefficients
         self._blocks = _uncoupled_blocks(A) if self._n > _LARGEST_EXACT else [np.ix_(*[range(self._n)] * 2)]
-        self._shared = lru_cache(maxsize=_KEPT_IF_SMALL if self._n <= _LARGEST_EXACT else _KEPT)(self._for_coefficients)
+        self._shared = lru_cache(maxsize=_KEPT)(self._for_coefficients)
         self._cached: Callable[..., tuple[Array, Derived]] = self._shared
 
     def given(self, numbers: Array) -> Self:

@@ -32,7 +32,7 @@ class Readout(NamedTuple):
     values: list[float]
     sd: list[float] | None
     concerns: tuple[str, ...]
-    strain: float = 0.0  # the largest of `KalmanFilter.strains`
+    test_ratio: float = 0.0  # the largest of `KalmanFilter.test_ratios`
 
 
 class Belief(NamedTuple):

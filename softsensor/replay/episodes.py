@@ -3,7 +3,7 @@
 from collections import deque
 from typing import NamedTuple
 
-from softsensor.engine.diagnosis.wording import Diagnosis
+from softsensor.engine.faults.diagnosis import Diagnosis
 
 _MOST_KEPT = 20
 

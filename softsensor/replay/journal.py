@@ -9,10 +9,10 @@ from softsensor.config.schema import Config
 from softsensor.engine.audit import unused_settings
 from softsensor.engine.checkpoint import UnusableCheckpoint
 from softsensor.engine.compiled import fingerprint
-from softsensor.engine.diagnosis.wording import Diagnosis
 from softsensor.engine.edits.carry import carry
 from softsensor.engine.edits.terms import Terms
 from softsensor.engine.engine import Engine
+from softsensor.engine.faults.diagnosis import Diagnosis
 from softsensor.engine.timeline import Timeline, longest_gap
 from softsensor.errors import InputError, suggest
 from softsensor.journal.layout import AFRESH, FILE_NAME, WITH_THE_RUN, Cause

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from softsensor.charts.outline import scored_in
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import compiled
-from softsensor.engine.diagnosis.wording import PREFIX, Diagnosis
+from softsensor.engine.faults.diagnosis import PREFIX, Diagnosis
 from softsensor.replay.episodes import Episodes
 from softsensor.replay.forecast_scores import ForecastScore, ForecastTally, score_forecasts
 from softsensor.samples import BAND, Estimate, LabCheck, Quality

@@ -3,7 +3,7 @@
 import logging
 
 from softsensor.config.schema import Config
-from softsensor.engine.diagnosis.wording import Diagnosis
+from softsensor.engine.faults.diagnosis import Diagnosis
 from softsensor.engine.timeline import Timeline
 from softsensor.journal.lab_acts import Act
 from softsensor.journal.layout import AFRESH, Cause
@@ -65,7 +65,7 @@ class Diary:
         if cause in AFRESH:
             self.mark(timeline.clock, Kind.AFRESH, f"Started afresh, since {AFRESH[cause]}.")
         if cause in (Cause.RESTART, Cause.EDITED):  # what stands was marked when it was found
-            found = timeline.engine.standing_diagnosis
+            found = timeline.engine.diagnosis
             self._suspects = found.names if found else self._suspects
 
     def catch_up(self, timeline: Timeline) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from softsensor.config.schema import Config
-from softsensor.engine.diagnosis.wording import Diagnosis
+from softsensor.engine.faults.diagnosis import Diagnosis
 from softsensor.engine.inspection import SignalHealth
 from softsensor.engine.workings import Workings
 from softsensor.journal.marks import Mark

@@ -11,6 +11,7 @@ from softsensor.config.schema import Config
 from softsensor.engine.engine import Engine
 from softsensor.engine.frames import tick_at_or_after
 from softsensor.errors import ConfigError, suggest
+from softsensor.models.accuracy import accuracy_of
 from softsensor.models.first_guess import FirstGuess
 from softsensor.models.lags import at_rest
 from softsensor.numerics.flow import Diverged
@@ -52,7 +53,8 @@ class Plant:
         last = (duration or config.simulation.duration) / period + 1e-9
         inputs, parameters = self._courses()
         measured = [measurement.name for measurement in model.measurements]
-        instruments = {name: Instrument(config, name) for name in (*model.inputs, *measured)}
+        accuracies = {name: accuracy_of(config, model, name) for name in config.signals if config.simulation.errors}
+        instruments = {name: Instrument(config, name, accuracies.get(name)) for name in (*model.inputs, *measured)}
         controller = _Controller(config) if config.simulation.closed_loop else None
         x, on_their_way, tick = model.initial.copy(), list[Sample](), 0
         while tick <= last:

@@ -1,14 +1,18 @@
 """The model of the true plant: the config's own, with what `[simulation]` knows better."""
 
+from dataclasses import replace
+
 from softsensor.config.reactor import Equations, Tubular, species_entries
 from softsensor.config.schema import Config
 from softsensor.config.simulation import Course
 from softsensor.config.states import Parameter, State
 from softsensor.config.units import split_quantity
 from softsensor.errors import ConfigError, suggest
+from softsensor.models.accuracy import number_limits
 from softsensor.models.build import build_model
 from softsensor.models.model import Model
 from softsensor.models.recipes import read_amount
+from softsensor.simulation.courses import random_stream
 
 
 def true_model(config: Config) -> Model:
@@ -42,7 +46,18 @@ def true_model(config: Config) -> Model:
             "simulation.rates",
             f'the simulated plant needs a rate law for {unknown[0]!r}. Give one per reaction, as in rates = ["k * A"].',
         )
-    return model
+    return _with_numbers_off(model, config) if simulation.errors else model
+
+
+def _with_numbers_off(model: Model, config: Config) -> Model:
+    """Those of the observer's model, unless `[simulation]` gives their true values."""
+    given = {f"parameters.{name}.value" for name in config.simulation.parameters}
+    limits = {key: limit for key, limit in number_limits(config, build_model(config)).items() if key not in given}
+    errors = {
+        key: random_stream(config.simulation.seed, f"errors.{key}").uniform(-1, 1) * limits[key] for key in limits
+    }
+    pairs = zip(model.constants, model.values, strict=True)
+    return replace(model, values=tuple(value * (1 + errors.get(key, 0.0)) for key, value in pairs))
 
 
 def _true_parameter(key: str, course: Course, assumed: Parameter | None) -> Parameter:

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-
 from softsensor.engine.evidence import Residuals
+
 from softsensor.samples import Quality
 from tests.support.units import T0, WASHOUT, at, run, steady, unit
 

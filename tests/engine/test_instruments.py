@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from softsensor.engine.diagnosis.faults import Fault, mended_model
 
 from softsensor.engine.audit import unused_settings
-from softsensor.engine.diagnosis.faults import Fault, mended_model
 from softsensor.engine.engine import Engine
 from softsensor.errors import ConfigError
 from softsensor.replay.scores import Tally, score

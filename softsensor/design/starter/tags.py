@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from softsensor.logs import TagSummary
 from softsensor.logs.names import fold
+from softsensor.models.accuracy import usual_accuracy
 from softsensor.models.values import FUNCTIONS
 
 _SHORTEST_LAB_INTERVAL = 600.0  # s
@@ -33,8 +34,15 @@ def signal_lines(tags: Sequence[TagSummary], among: Sequence[TagSummary], taken:
             wanted += ["the species", "the lab's true noise", *["its delay"] * (tag.delay is None)]
         else:
             entry |= {key: rounded(size) for key, size in precision(tag).items()}
+        entry |= _usual_accuracy(tag)
         comment = f" # FILL IN: {', '.join(wanted)}" if wanted else ""
         yield f"{key_text(name)} = {inline(entry | timing(tag))}{comment}"
+
+
+def _usual_accuracy(tag: TagSummary) -> Entry:
+    """Written out, so that the user sees it and puts the data sheet's in its place. It depends on the unit."""
+    absolute, share = usual_accuracy(tag.unit or "")
+    return {"accuracy": rounded(absolute) or f"{100 * share:g} %"} if tag.unit else {}
 
 
 def identity(name: str, tag: TagSummary) -> Entry:

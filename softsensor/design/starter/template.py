@@ -23,6 +23,7 @@ from softsensor.logs import TagSummary, describe_log
 _TANK = Path(__file__).with_name("tank.toml")
 _TANK_NAMES = ("A", "B", "T", "V", "R", "pi")
 _TO_FILL_IN = re.compile(r'^([\w.]+) = ".*?"(?= # FILL IN)', re.MULTILINE)
+_ON_ACCURACY = "# Each `accuracy` is that of a common instrument. Put in the limit of error from its data sheet."
 _SIGNALS = "\n[signals]\n"
 
 
@@ -77,7 +78,7 @@ def _onto_tank(text: str, tags: list[TagSummary]) -> str:
     """The tank's made-up values become undefined names, so that none of them can pass for the plant's."""
     model = _TO_FILL_IN.sub(lambda m: f'{m[1]} = "FILL_IN_{m[1].replace(".", "_")}"', text.partition(_SIGNALS)[0])
     advice = '# FILL IN: add measures = "T" to the reactor\'s temperature, and remove the signals that are not needed.'
-    return model + _SIGNALS + "\n".join([advice, *signal_lines(tags, tags, _TANK_NAMES), ""])
+    return model + _SIGNALS + "\n".join([advice, _ON_ACCURACY, *signal_lines(tags, tags, _TANK_NAMES), ""])
 
 
 def _onto_example(text: str, config: Config, tags: list[TagSummary]) -> str:

@@ -9,20 +9,16 @@ import numpy as np
 from softsensor.config.schema import Config
 from softsensor.engine.assembly import frames_kept
 from softsensor.engine.compiled import compiled, fingerprint
-from softsensor.engine.diagnosis.allowance import Allowance, Event
-from softsensor.engine.diagnosis.faults import FOREVER
-from softsensor.engine.edits.findings import carried_diagnosis, without_a_finding
 from softsensor.engine.edits.readings import Memory, Readings, learns
 from softsensor.engine.edits.scored import Books
-from softsensor.engine.edits.tracks import Handover
+from softsensor.engine.edits.tracks import Edit, Handover
 from softsensor.engine.engine import Engine
+from softsensor.engine.events import Event
 from softsensor.engine.frames import tick_at_or_after
 from softsensor.engine.timeline import Timeline
 from softsensor.engine.tracker import Track, Tracker
-from softsensor.errors import ConfigError
 from softsensor.numerics.flow import Diverged
 from softsensor.numerics.kernel import Array
-from softsensor.observers.base import Unsuitable
 
 
 class Carried(NamedTuple):
@@ -55,7 +51,6 @@ class _Move:
         self._open = tick_at_or_after(self._last * before.period, after.period) + 1
         self._readings = Readings(before, after, self._blank, self._open * after.period)
         self.books = Books(old, before, after, self._readings, self._open)
-        self._handovers: dict[tuple[Tracker, Tracker], Handover] = {}
         self._learn = learns(before), learns(after)
         self.whole = before.period == after.period
 
@@ -119,50 +114,36 @@ class _Move:
 
     def _tracks(self, frames: Memory) -> Memory:
         saved, before, after, readings = self._old["history"], self._before, self._after, self._readings
-        (faults, reopened), kept, last = saved["allowance"], dict(saved["kept"]), self._last
-        old = Allowance(before, compiled(before), faults, reopened)
-        blank = self._blank["diagnosis"]
-        new, diagnosis = Allowance(after, compiled(after)), without_a_finding(self._old, before, after, blank)
-        if found := carried_diagnosis(self._old, before, after, blank):
-            with suppress(ConfigError, Unsuitable):  # the edited model may have no room for the fault
-                allowed = new.of(faults, reopened)
-                for tick in kept:
-                    allowed.tracker(tick)
-                new, diagnosis = allowed, found
+        kept, last, tracker = dict(saved["kept"]), self._last, compiled(after).tracker
+        edit = Edit(before, after, self._evidence(), self._corrected_charges())
+        handover = Handover(compiled(before).tracker, tracker, edit)
         frame, inputs = np.array(frames["held"], float), len(compiled(after).model.inputs)
         frame[:inputs] = np.nan_to_num(frame[:inputs], nan=1.0)
 
         def handed(tick: int, track: Track | None) -> Track | None:
-            return track and self._handover(old.tracker(tick), new.tracker(tick)).as_far_as_known(track, frame)
+            return track and handover.as_far_as_known(track, frame, tick if readings.keeps_frames else self._open - 1)
 
         settling = saved["settling"] or bool(self.books.retired)
         if present := kept.get(last):
             settling |= present.twin is None and (handed(last, present) or present).twin is not None
-            self.whole &= self._handover(old.tracker(last), new.tracker(last)).whole(present, frame) is not None
+            self.whole &= handover.whole(present, frame) is not None
         settling |= not self.whole
-        history: dict[str, Any] = {"allowance": [new.faults, new.reopened], "settling": settling}
+        history: dict[str, Any] = {"settling": settling}
         if readings.keeps_frames:
-            tick, track, revised = saved["anchor"]
-            history["anchor"] = [tick, handed(tick, track), revised]
             history["kept"] = [(tick, handed(tick, track)) for tick, track in kept.items()]
             history["events"] = self._events()
         else:
-            track = self._up_to_the_grid(handed(last, present), new.tracker(last), frame)
-            history |= {"anchor": [self._open - 1, track, FOREVER], "kept": [(self._open - 1, track)]}
-        return {"history": self._blank["history"] | history, "diagnosis": diagnosis}
+            history["kept"] = [(self._open - 1, self._up_to_the_grid(handed(last, present), tracker, frame))]
+        alike = compiled(before).model.sensors == compiled(after).model.sensors
+        return {"history": self._blank["history"] | history} | ({"lab_trend": self._old["lab_trend"]} if alike else {})
 
     def _up_to_the_grid(self, track: Track | None, tracker: Tracker, frame: Array) -> Track | None:
         """From the old period's last tick to the new one's."""
         seconds = (self._open - 1) * self._after.period - self._last * self._before.period
         paused = any(tick == self._last and event.paused for tick, event in self._old["history"]["events"])
         with suppress(Diverged):
-            return tracker.step(track, frame, seconds) if track and seconds > 0 and not paused else track
+            return tracker.caught_up(track, frame, seconds) if track and seconds > 0 and not paused else track
         return track
-
-    def _handover(self, old: Tracker, new: Tracker) -> Handover:
-        if (old, new) not in self._handovers:
-            self._handovers[old, new] = Handover(old, new, self._evidence(), self._corrected_charges())
-        return self._handovers[old, new]
 
     def _evidence(self) -> dict[str, str]:
         """The signals whose evidence stands, with their earlier names. One that is only scored from now has no say."""

@@ -10,10 +10,9 @@ from softsensor.config.schema import Config
 from softsensor.config.signals import Signal
 from softsensor.engine import checkpoint
 from softsensor.engine.compiled import compiled
-from softsensor.engine.diagnosis.allowance import Event
-from softsensor.engine.diagnosis.faults import columns_of
 from softsensor.engine.edits.kinship import Scale, forebears, inputs_without_a_past, scale
-from softsensor.engine.frames import tick_at_or_after
+from softsensor.engine.events import Event
+from softsensor.engine.frames import columns_of, tick_at_or_after
 from softsensor.engine.lab import Result
 from softsensor.engine.supervisor import Start
 from softsensor.engine.tape import Block, with_columns
@@ -106,8 +105,8 @@ class Readings:
             event = event._replace(start=carried[len(new.inputs) :].tolist(), batch=batch or None)
         lost = [[self._to[int(column)], value] for column, value in event.lost or () if column in self._to]
         lost = [[column, self._scales[int(column)](value)] for column, value in lost]
-        spared = [self._to[column] for column in event.spared or () if column in self._to]
-        return event._replace(lost=lost or None, spared=spared or None)
+        spared, held = ([self._to[i] for i in columns or () if i in self._to] for columns in (event.spared, event.held))
+        return event._replace(lost=lost or None, spared=spared or None, held=held or None)
 
     def results(self, rows: list[Any]) -> Iterator[list[Any]]:
         """Of a lab book."""
@@ -119,6 +118,7 @@ class Readings:
                     measurement=column - len(self._new.inputs),
                     value=convert(result.value),
                     reading=result.reading if calibrated else convert(result.value),
+                    shifts=tuple(convert.factor * one for one in result.shifts),
                 )
                 yield [tick_at_or_after(result.sampled_at, self._after.period), *result, verdict]
 

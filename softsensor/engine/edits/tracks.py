@@ -1,22 +1,32 @@
 """A track of one config's observer, as another's."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
+from softsensor.config.schema import Config
 from softsensor.engine.edits.kinship import scale
-from softsensor.engine.evidence import Residuals
+from softsensor.engine.faults.residuals import Residuals
 from softsensor.engine.tracker import Track, Tracker
 from softsensor.models.model import Field, Model
 from softsensor.observers.base import Belief, Frame, State
 from softsensor.observers.kalman.filter import KalmanFilter
 
+_HOW_IT_READS = ("measures", "at", "unit", "lag", "offset", "calibration", "lab", "score_only", "accuracy")
+
+
+class Edit(NamedTuple):
+    before: Config
+    after: Config
+    known: Mapping[str, str]  # each signal's earlier name
+    doubted: frozenset[str]  # the states whose past is wrong, such as a charge
+
 
 class Handover:
-    """`known` has each signal's earlier name. `doubted` has the states whose past is wrong, such as a charge."""
-
-    def __init__(self, old: Tracker, new: Tracker, known: Mapping[str, str], doubted: frozenset[str]) -> None:
-        self._old, self._new, self._doubted = old, new, doubted
+    def __init__(self, old: Tracker, new: Tracker, edit: Edit) -> None:
+        self._old, self._new, self._edit, self._doubted, known = old, new, edit, edit.doubted, edit.known
+        self._of_monitor = new.monitor and Handover(old.monitor or old, new.monitor, edit)
         before, model = old.model, new.model
         self._kept = {field.name for field in model.fields if _goes_on(before.field(field.name), field)}
         self._lacking = {f.name for f in model.fields if not (f.disturbance or f.lagging or f.name in self._kept)}
@@ -39,17 +49,45 @@ class Handover:
             residuals=self._residuals(track),
             twin=None if track.twin is None else self._state(track.twin, frame),
             widest_gap=np.array([gaps.get(one.name, 0.0) for one in new.model.estimates]),
-            watched=track.watched if self._sensors == [*range(len(old.model.sensors))] else None,
             rivals=rivals and rivals._replace(states=np.array([self._state(one, frame) for one in rivals.states])),
         )
-        # Without a band, only settling again can speak for a state that was not published, or a parameter set anew.
+        # Without a covariance, only settling again can speak for a state that was not published, or a parameter set anew.
         is_new = _shown(new.model) - _shown(old.model) or len(self._kept) < len(new.model.fields)
         if track.twin is None and not new.observer.has_covariance and is_new:
             return new.started(state, frame)._replace(residuals=carried.residuals)
         return carried
 
-    def as_far_as_known(self, track: Track, frame: Frame) -> Track:
-        """What the old one did not know is in doubt until the data show it."""
+    def as_far_as_known(self, track: Track, frame: Frame, tick: int) -> Track:
+        """The track of that tick. What the old one did not know is in doubt until the data show it."""
+        carried = self._of_the_observer(track, frame)._replace(monitor=None, bank=None)
+        if self._of_monitor:
+            return carried._replace(monitor=self._of_monitor.as_far_as_known(track.monitor or track, frame, tick))
+        old, track = self._old.monitor or self._old, track.monitor or track
+        if self._edit.before.period != self._edit.after.period or self._touches_a_suspect(old, track):
+            return self._new.with_bank(carried, frame, tick + 1, ())
+        if self._has_the_same_hypotheses(old) and self.whole(track, frame):
+            return carried._replace(bank=track.bank)
+        return self._new.with_bank(carried, frame, tick + 1, old.known(track))
+
+    def _touches_a_suspect(self, old: Tracker, track: Track) -> bool:
+        """Then the edit may well have mended it, and a fault must not be compensated twice."""
+        if not (old.bank and track.bank and (finding := track.bank.verdict.finding)):
+            return False
+        families = (old.bank.hypotheses.families[one.family] for one in finding.suspects)
+        configs = (self._edit.before, old.model), (self._edit.after, self._new.model)
+        return any(
+            _definition(*configs[0], name) != _definition(*configs[1], name) for one in families for name in one.targets
+        )
+
+    def _has_the_same_hypotheses(self, old: Tracker) -> bool:
+        def meaning(tracker: Tracker) -> object:
+            bank, model = tracker.bank, tracker.model
+            of_the_bank = bank and (bank.hypotheses.families, bank.hypotheses.signals, bank.hypotheses.pushes.shape)
+            return of_the_bank, [(one.name, one.unit, one.basis) for one in model.fields], model.sensors
+
+        return meaning(old) == meaning(self._new) and len(self._kept) == len(self._new.model.fields)
+
+    def _of_the_observer(self, track: Track, frame: Frame) -> Track:
         if whole := self.whole(track, frame):
             return whole
         state = self._new.observer.resume(self._belief(track.state), frame)
@@ -98,7 +136,15 @@ class Handover:
 
 
 def _scaled(old: Residuals, factor: float) -> Residuals:
-    return old._replace(mean=factor * old.mean, mean_square=factor**2 * old.mean_square, outlier=factor * old.outlier)
+    return old._replace(outlier=factor * old.outlier)
+
+
+def _definition(config: Config, model: Model, name: str) -> object:
+    """Of a signal, of a number, or of the balance of a state."""
+    if name in model.constants:
+        return model.values[model.constants.index(name)]
+    of_a_signal = [getattr(config.signals[name], key) for key in _HOW_IT_READS] if name in config.signals else None
+    return of_a_signal, (config.reactor, config.parameters) if model.field(name) else None
 
 
 def _goes_on(before: Field | None, after: Field) -> bool:
@@ -107,7 +153,7 @@ def _goes_on(before: Field | None, after: Field) -> bool:
         return False
     if not after.disturbance or before.role == after.role == "batch":
         return True
-    return (before.initial, before.sd) == (after.initial, after.sd)
+    return (before.initial, before.sd, before.basis) == (after.initial, after.sd, after.basis)
 
 
 def _shown(model: Model) -> set[str]:

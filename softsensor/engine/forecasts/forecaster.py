@@ -20,30 +20,18 @@ class Forecaster:
             for name, one in config.forecasts.items()
         ]
         self.none = {each: math.nan for name, one in config.forecasts.items() for each in one.names(name)}
-        self._places = {name: i for i, name in enumerate(config.estimates)}
 
     def add(
-        self,
-        observer: Observer,
-        track: Track,
-        frame: Frame,
-        own_sd: list[float],
-        values: dict[str, float],
-        sd: dict[str, float],
+        self, observer: Observer, track: Track, frame: Frame, values: dict[str, float], sd: dict[str, float]
     ) -> None:
-        """`own_sd` is the filter's, and `sd` what is published. Whatever lies between them widens the forecast too."""
         assert isinstance(observer, KalmanFilter)
         for question in self._questions:
-            widening = 1.0
-            for name in question.rests_on:
-                if own := own_sd[self._places[name]]:
-                    widening = max(widening, sd.get(name, own) / own)
             result = question.outlook(observer, track.state, frame)
             if rivals := track.rivals:  # those that agree on an estimate now may part later
                 size = len(observer.basis)
                 apart = question.outlook.shifts(rivals.states[:, :size] - track.state[:size])
                 result = np.array([result[0], np.maximum(result[1], np.exp(rivals.weights) @ apart**2)])
-            question.answer(result, widening, values, sd)
+            question.answer(result, values, sd)
 
     def save(self) -> list[Any]:
         return [question.outlook.save() for question in self._questions]

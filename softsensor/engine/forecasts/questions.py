@@ -43,18 +43,18 @@ class _Margins:
 class Ahead:
     def __init__(self, name: str, forecast: Forecast, config: Config, model: Model) -> None:
         assert forecast.of is not None
-        self.name, self.rests_on = name, [forecast.of]
+        self.name = name
         index, spans = list(config.estimates).index(forecast.of), [forecast.horizon / _LEAPS_AHEAD] * _LEAPS_AHEAD
         self.outlook = Outlook(config, _Estimate(index), spans, _LEAPS_AHEAD, of_margins=False)
         shown = model.estimates[index]
         bounds = (field.lower, field.upper) if (field := model.field(shown.quantity)) else (-math.inf, math.inf)
         self._lower, self._upper = sorted(shown.factor * bound + shown.shift for bound in bounds)
 
-    def answer(self, result: Array, widening: float, values: dict[str, float], sd: dict[str, float]) -> None:
+    def answer(self, result: Array, values: dict[str, float], sd: dict[str, float]) -> None:
         if result.size:
             value, variance = result.ravel().tolist()
             values[self.name] = min(max(value, self._lower), self._upper)
-            sd[self.name] = widening * math.sqrt(abs(variance))
+            sd[self.name] = math.sqrt(abs(variance))
 
 
 class Until:
@@ -62,21 +62,20 @@ class Until:
 
     def __init__(self, name: str, forecast: Forecast, config: Config) -> None:
         self._names, self._condition = forecast.names(name), condition_of(name, config)
-        self.rests_on = self._condition.uses
         spans = _lengthening(forecast.horizon, config.period)
         self._end = max(accumulate(spans))
         self._times: tuple[float, ...] | None = None
         self._per_second = conversion("s", forecast.time_unit)[0]
         self.outlook = Outlook(config, _Margins(self._condition), spans, 0, of_margins=True)
 
-    def answer(self, result: Array, widening: float, values: dict[str, float], sd: dict[str, float]) -> None:
+    def answer(self, result: Array, values: dict[str, float], sd: dict[str, float]) -> None:
         if (reached := self.outlook.times) is not self._times:
             self._times, self._spline = reached, _spline(reached, self._per_second)
         (times, spline), found = self._spline, [math.nan] * 3
         if reached:
             margins, variances = result.reshape(2, len(reached), -1).transpose(0, 2, 1).dot(spline)
             scores = self._condition.combined(margins / np.sqrt(np.abs(variances) + 1e-200))
-            found = np.interp(_LEVELS * widening, np.maximum.accumulate(scores), times, right=math.nan).tolist()
+            found = np.interp(_LEVELS, np.maximum.accumulate(scores), times, right=math.nan).tolist()
         if math.isnan(found[1]) and not (reached and reached[-1] >= self._end):  # nothing is known beyond its end
             found[1] = times.item(-1)
         values.update(zip(self._names, found))  # noqa: B905

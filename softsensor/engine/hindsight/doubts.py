@@ -1,56 +1,55 @@
-"""What later ticks hold against earlier ones: an alarm reaches back for as long as its evidence was building."""
+"""What later ticks hold against earlier ones: a diagnosis reaches back to its onset, and any other alarm for as long as
+its evidence was building."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from softsensor.engine.diagnosis.allowance import Allowance
-from softsensor.engine.diagnosis.wording import Diagnosis
-from softsensor.engine.evidence import SUSPECT, WORTH_A_LOOK, WORTH_A_LOOK_IN_THE_LAB, Residuals
+from softsensor.engine.faults.diagnosis import Diagnosis
 from softsensor.engine.hindsight.past import Block, Said
 from softsensor.engine.hindsight.retrace import Stretch
-from softsensor.observers.kalman.filter import Parts, strains
+from softsensor.engine.publisher import Publisher
+from softsensor.engine.tracker import Track
 from softsensor.samples import Quality
 
-_NEVER_PUBLISHED: Said = (0.0, Quality.BAD, (), (), None, False)
+_NEVER_PUBLISHED: Said = (0.0, Quality.BAD, (), (), False)
+_BUILDING, _IN_DOUBT = 0.2, 0.5  # test ratios
 
 
 class Doubt(NamedTuple):
-    diagnosis: Diagnosis | None = None
-    had_begun: bool = False  # whether the alarm had yet to be raised
+    diagnosis: Diagnosis | None = None  # one that was given only later
+    had_begun: bool = False  # whether another alarm had yet to be raised
 
 
 class Doubts:
     """Takes a run's stretches from the last to the first."""
 
-    def __init__(self) -> None:
+    def __init__(self, publisher: Publisher, period: float) -> None:
+        self._publisher, self._period = publisher, period
         self._alarmed = False
         self._diagnosis: Diagnosis | None = None
+        self._onset = math.inf  # tick
 
-    def __call__(self, stretch: Stretch, block: Block, allowance: Allowance) -> tuple[list[Doubt], NDArray[np.bool]]:
+    def __call__(self, stretch: Stretch, block: Block) -> tuple[list[Doubt], NDArray[np.bool]]:
         """Per tick: the doubt of its row, and whether its readings are in doubt."""
-        evidence = Parts._make(stretch.observer.layout.column(stretch.states, name) for name in Parts._fields)
-        of_online = strains(evidence).max(axis=1, initial=0).tolist()
-        doubts, doubted, no_doubt, residuals = [], [], Doubt(), None
-        for online, (tick, track, *_) in zip(reversed(of_online), reversed(stretch.ticks), strict=True):
-            if track.residuals is not residuals:
-                lab, outlier = _of_the_lab(residuals := track.residuals)
-            _, quality, _, _, diagnosis, has_inputs = block.said.get(tick, _NEVER_PUBLISHED)
-            self._diagnosis = diagnosis or self._diagnosis
-            faulty = tick < allowance.plain_from and any(fault.holds(tick) for fault in allowance.faults)
-            building = self._alarmed and (online > WORTH_A_LOOK or lab > WORTH_A_LOOK_IN_THE_LAB or outlier)
-            alarm = online > 1 or lab > 1 or diagnosis is not None
-            self._alarmed = alarm or building or faulty
-            doubts.append(Doubt(self._diagnosis if faulty else diagnosis, not alarm) if self._alarmed else no_doubt)
+        doubts, doubted = [], []
+        for tick, track, *_ in reversed(stretch.ticks):
+            _, quality, _, _, has_inputs = block.said.get(tick, _NEVER_PUBLISHED)
+            if (found := self._publisher.diagnosis(track)) and found.harmful and tick < self._onset:
+                self._diagnosis, self._onset = found, min(one.since for one in found.suspects) / self._period
+            faulty, ratio = tick >= self._onset, self._test_ratio(track)
+            outlier = any(one.outlier for one in track.residuals)
+            self._alarmed = ratio > 1 or (self._alarmed and (ratio > _BUILDING or outlier))
+            doubts.append(Doubt(self._diagnosis if faulty and not found else None, self._alarmed and ratio <= 1))
             misled = quality == Quality.BAD or not has_inputs or bool(track.rivals and track.rivals.split_in)
-            doubted.append(self._alarmed or misled or online > SUSPECT or lab > SUSPECT)
+            doubted.append(faulty or self._alarmed or misled or outlier or ratio > _IN_DOUBT)
         return doubts[::-1], np.array(doubted[::-1])
 
-
-def _of_the_lab(residuals: Sequence[Residuals]) -> tuple[float, bool]:
-    """The largest strain, which is infinite while an alarm stands; and whether a last result was an outlier."""
-    strain = max((math.inf if one.disagrees else one.strain for one in residuals), default=0.0)
-    return strain, any(one.outlier for one in residuals)
+    def _test_ratio(self, track: Track) -> float:
+        """The largest, which is infinite while the lab's alarm stands."""
+        tested = () if track.bank else track.residuals
+        if any(one.overruled for one in track.residuals) or any(one.alarmed for one in tested):
+            return math.inf
+        return max([0.0, *self._publisher.test_ratios(track).tolist(), *(one.test_ratio for one in tested)])

@@ -3,47 +3,43 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from softsensor.engine.diagnosis.allowance import PLAIN, Allowance, Event, Stepped
-from softsensor.engine.diagnosis.faults import Explanation, in_the_model
-from softsensor.engine.diagnosis.wording import Diagnosis
 from softsensor.engine.engine import Engine
+from softsensor.engine.events import PLAIN, Event
 from softsensor.engine.lab import Result
-from softsensor.engine.tracker import Track
+from softsensor.engine.tracker import Stepped, Track, Tracker
 from softsensor.numerics.kernel import Array
 from softsensor.samples import Estimate, LabCheck, Quality
 
 _BLOCK = 512  # ticks; with the default window, the history still has the track at each multiple of this
 
-Said = tuple[float, Quality, tuple[str, ...], tuple[LabCheck, ...], Diagnosis | None, bool]
-"""Of a tick that was published: its time, quality, reasons, lab checks and diagnosis, and whether it had its inputs."""
+Said = tuple[float, Quality, tuple[str, ...], tuple[LabCheck, ...], bool]
+"""Of a tick that was published: its time, quality, reasons and lab checks, and whether it had its inputs."""
 
 
 class Block(NamedTuple):
     first: int  # tick
     start: Track | None  # at the tick before
-    frames: Array  # (1 + ticks, columns), from the tick before
+    frames: Array  # (ticks, columns)
     events: dict[int, Event]
     results: dict[int, list[Result]]
-    faults: tuple[Explanation, tuple[int, ...]]  # as `Allowance.of` takes them
     said: dict[int, Said]
 
     @property
     def end(self) -> int:
-        return self.first + len(self.frames) - 1
+        return self.first + len(self.frames)
 
     def at(self, tick: int) -> tuple[Array, bool]:
         """Its frame, and whether the observer started on it."""
-        return self.frames[tick - self.first + 1], self.events.get(tick, PLAIN).start is not None
+        return self.frames[tick - self.first], self.events.get(tick, PLAIN).start is not None
 
-    def steps(self, allowance: Allowance) -> Iterator[Stepped]:
-        track, frames = self.start, [*self.frames]
-        for tick, pair in enumerate(pairwise(frames), self.first):
-            stepped = allowance.step(track, tick, pair, self.events.get(tick, PLAIN), self.results)
+    def steps(self, tracker: Tracker) -> Iterator[Stepped]:
+        track = self.start
+        for tick, frame in enumerate(self.frames, self.first):
+            stepped = tracker.advance(track, tick, frame, self.events.get(tick, PLAIN), self.results.get(tick, ()))
             track = stepped.track
             yield stepped
 
@@ -54,7 +50,7 @@ class Past:
     def __init__(self, engine: Engine, keep: Callable[[Block], None]) -> None:
         self._keep, self._said = keep, dict[int, Said]()
         self._window = math.ceil(engine.config.window / engine.config.period)
-        self._open: tuple[Block, Allowance] | None = None  # the block that is being gathered
+        self._open: Block | None = None  # the block that is being gathered
         self._next, self._start = engine.history.earliest()
         self._follow(engine)
 
@@ -76,12 +72,12 @@ class Past:
     def add(self, estimate: Estimate) -> None:
         """The engine has just made it."""
         engine, (time, _, _, quality, reasons, lab) = self.engine, estimate
-        self._said[self._frames.open - 1] = time, quality, reasons, lab, engine.diagnosis, engine.has_its_inputs
+        self._said[self._frames.open - 1] = time, quality, reasons, lab, engine.has_its_inputs
 
     def finish(self) -> None:
         self._take(self._frames.open)
         if self._open:
-            self._keep(self._open[0])
+            self._keep(self._open)
 
     def _take_the_oldest(self) -> None:
         if self._frames.open - self._next >= self._frames.depth - 1:
@@ -90,30 +86,20 @@ class Past:
     def _take(self, end: int) -> None:
         history = self.engine.history
         while (first := self._next) < end:
-            self._next, allowance = min(end, _block_end(first)), history.allowance
+            self._next = min(end, _block_end(first))
             said = {tick: self._said.pop(tick) for tick in range(first, self._next) if tick in self._said}
-            faults = allowance.faults, allowance.reopened
-            self._gather(Block(first, *history.between(first, self._next), faults, said), allowance)
+            self._gather(Block(first, *history.between(first, self._next), said))
 
-    def _gather(self, new: Block, allowance: Allowance) -> None:
-        if self._open is None:
-            self._open = new._replace(start=self._start), allowance
-            return
-        old, earlier = self._open
-        if old.faults == new.faults and new.first < _block_end(old.first):
-            frames, results = np.concatenate((old.frames, new.frames[1:])), old.results | new.results
+    def _gather(self, new: Block) -> None:
+        if (old := self._open) is None:
+            new = new._replace(start=self._start)
+        elif new.first < _block_end(old.first):
+            frames, results = np.concatenate((old.frames, new.frames)), old.results | new.results
             new = old._replace(frames=frames, events=old.events | new.events, results=results, said=old.said | new.said)
         else:
             self._keep(old)
-            new = new._replace(start=new.start or self._last_track(old, earlier, allowance))
-        self._open = new, allowance
-
-    def _last_track(self, block: Block, own: Allowance, following: Allowance) -> Track | None:
-        """In the form that the following allowance goes on from."""
-        track, tick, model = deque(block.steps(own), maxlen=1)[0].track, block.end - 1, self.engine.model
-        if track is None or in_the_model(own.faults, tick, model) == in_the_model(following.faults, tick, model):
-            return track
-        return following.tracker(tick).take_over(track, own.tracker(tick), block.frames[-1])
+            new = new._replace(start=new.start or deque(old.steps(self.engine.history.tracker), maxlen=1)[0].track)
+        self._open = new
 
 
 def _block_end(first: int) -> int:

@@ -1,13 +1,10 @@
 """The filter's way through a block once more, with all that the smoother needs to know of each step."""
 
-from collections.abc import Iterator
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from softsensor.engine.diagnosis.allowance import PLAIN, Allowance
 from softsensor.engine.hindsight.past import Block
 from softsensor.engine.hindsight.smoother import Steps
 from softsensor.engine.tracker import Track, Tracker
@@ -20,13 +17,13 @@ from softsensor.observers.kalman.filter import KalmanFilter, Prediction
 class Tick(NamedTuple):
     number: int
     track: Track
-    frame: Frame  # with the faults undone
+    frame: Frame  # with the faults compensated
     before: Track | None  # the one that it follows from, unless the filter stood still or began anew
     diverged: bool
 
 
 class Stretch(NamedTuple):
-    """Consecutive ticks that have a track, all of one tracker."""
+    """The ticks of a block that have a track."""
 
     tracker: Tracker
     observer: KalmanFilter
@@ -34,41 +31,29 @@ class Stretch(NamedTuple):
     states: Array  # (ticks, size)
 
 
-def stretches(block: Block, allowance: Allowance) -> list[Stretch]:
-    found = []
-    for tracker, group in groupby(_ticks(block, allowance), key=lambda pair: pair[0]):
-        ticks = [tick for _, tick in group]
-        assert isinstance(tracker.observer, KalmanFilter)
-        found.append(Stretch(tracker, tracker.observer, ticks, np.array([tick.track.state for tick in ticks])))
-    return found
-
-
-def _ticks(block: Block, allowance: Allowance) -> Iterator[tuple[Tracker, Tick]]:
-    earlier, tracker, frames = block.start, allowance.tracker(block.first - 1), [*block.frames]
-    for i, (track, _, diverged) in enumerate(block.steps(allowance)):
-        tick, frame = block.first + i, frames[i + 1]
-        event = block.events.get(tick, PLAIN)
-        broken = diverged or event.paused or event.start is not None
-        if tick <= allowance.plain_from:
-            broken |= allowance.tracker(tick) is not tracker or tick in allowance.reopened
-            tracker, frame = allowance.tracker(tick), allowance.frame(tick, frames[i], frame)
+def retraced(block: Block, tracker: Tracker) -> Stretch:
+    assert isinstance(tracker.observer, KalmanFilter)
+    earlier, ticks = block.start, []
+    for tick, (track, _, diverged) in enumerate(block.steps(tracker), block.first):
+        event, (frame, started) = block.events.get(tick), block.at(tick)
         if track:
-            yield tracker, Tick(tick, track, frame, None if broken else earlier, diverged)
+            broken = diverged or started or (event and event.paused)
+            ticks.append(Tick(tick, track, tracker.compensated(track, frame), None if broken else earlier, diverged))
         earlier = track
+    return Stretch(tracker, tracker.observer, ticks, np.array([tick.track.state for tick in ticks]))
 
 
-def steps_of(stretch: Stretch, block: Block, allowance: Allowance, doubted: NDArray[np.bool]) -> Steps:
+def steps_of(stretch: Stretch, block: Block, doubted: NDArray[np.bool]) -> Steps:
     tracker, observer, ticks, states = stretch
-    layout, (size, k) = observer.layout, observer.basis.shape
+    layout, size = observer.layout, len(observer.basis)
     predictions = [_prediction(observer, tick, tracker.period) for tick in ticks]
-    z, phi, half_Q = map(np.array, zip(*predictions, strict=True))
+    z, phi, Q = map(np.array, zip(*predictions, strict=True))
     first = states[0] if ticks[0].before is None else ticks[0].before.state
     P = layout.column(np.concatenate((first[None], states)), "P")
-    drift = half_Q[:, None] * np.eye(k)
-    P_predicted = phi @ (P[:-1] + drift) @ phi.mT + drift
+    P_predicted = phi @ P[:-1] @ phi.mT + Q
     for i, tick in enumerate(ticks):
         if tick.number in block.events and tick.before is not None and block.events[tick.number].doubt:
-            P_predicted[i] = layout.split(_unmeasured(tick, block, allowance, observer)).P
+            P_predicted[i] = layout.split(_unmeasured(tick, block, tracker)).P
     return Steps(P[:-1], phi, P_predicted, P[1:], (states[:, :size] - z) @ observer.project.T, doubted)
 
 
@@ -79,15 +64,15 @@ def _prediction(observer: KalmanFilter, tick: Tick, period: float) -> Prediction
             return observer.prediction(tick.before.state[:size], tick.frame, period)
         except Diverged:  # as good as a break
             pass
-    return Prediction(tick.track.state[:size], np.zeros((k, k)), np.zeros(k))
+    return Prediction(tick.track.state[:size], np.zeros((k, k)), np.zeros((k, k)))
 
 
-def _unmeasured(tick: Tick, block: Block, allowance: Allowance, observer: KalmanFilter) -> State:
+def _unmeasured(tick: Tick, block: Block, tracker: Tracker) -> State:
     """Its state without its readings. That has the confidence which the filter gave up as a lost signal came back."""
     assert tick.before is not None
-    before, frame = block.frames[tick.number - block.first :][:2].copy()
-    frame[observer.inputs :] = np.nan
-    start = tick.before._replace(twin=None, rivals=None)
-    track = allowance.step(start, tick.number, (before, frame), block.events[tick.number], {}).track
+    frame = tick.frame.copy()
+    frame[tracker.observer.inputs :] = np.nan
+    start = tick.before._replace(twin=None, rivals=None, bank=None)
+    track = tracker.advance(start, tick.number, frame, block.events[tick.number], ()).track
     assert track is not None
     return track.state

@@ -14,19 +14,19 @@ from numpy.typing import NDArray
 
 from softsensor.config.schema import Config
 from softsensor.engine.compiled import compiled
-from softsensor.engine.diagnosis.allowance import PLAIN, Allowance
 from softsensor.engine.engine import DIVERGED, SETTLING
-from softsensor.engine.evidence import widening
+from softsensor.engine.events import PLAIN
+from softsensor.engine.faults.diagnosis import PREFIX
 from softsensor.engine.frames import tick_at_or_after
 from softsensor.engine.hindsight.doubts import Doubt, Doubts
 from softsensor.engine.hindsight.past import Block
-from softsensor.engine.hindsight.retrace import Stretch, Tick, steps_of, stretches
+from softsensor.engine.hindsight.retrace import Stretch, Tick, retraced, steps_of
 from softsensor.engine.hindsight.smoother import divided, nothing_later, smoothed
 from softsensor.engine.publisher import Publisher
 from softsensor.engine.supervisor import STANDBY, Situation
+from softsensor.engine.tracker import Track
 from softsensor.numerics.kernel import Array
 from softsensor.observers.base import Frame, State
-from softsensor.observers.kalman.filter import KalmanFilter
 from softsensor.samples import Estimate, LabCheck, Quality
 
 HINDSIGHT = "hindsight"
@@ -53,32 +53,32 @@ class _Smoothed(NamedTuple):
 class Review:
     def __init__(self, config: Config) -> None:
         parts = compiled(config)
-        self._model, self._period, self._plain = parts.model, config.period, Allowance(config, parts)
+        self._model, self._period, self._tracker = parts.model, config.period, parts.tracker
         self._publisher = Publisher(config.model_copy(update={"forecasts": {}, "control": None}), parts)
         self._sensors = {one.name: i for i, one in enumerate(parts.model.measurements)}
         # What the ticks that have been reviewed hand to those before them:
         self._later: tuple[State, Array] | None = None  # the state that they follow from, and the change to it
-        self._doubts, self._settles = Doubts(), False
+        self._doubts, self._settles = Doubts(self._publisher, config.period), False
         self._checks = defaultdict[int, dict[tuple[str, float], LabCheck]](dict)  # by the tick of their sampling
 
     def __call__(self, block: Block) -> list[Row]:
         """In order of time."""
-        allowance, rows = self._plain.of(*block.faults), dict[int, Row]()
-        for tick, (time, _, _, lab, _, _) in reversed(block.said.items()):
+        stretch, rows = retraced(block, self._tracker), dict[int, Row]()
+        for tick, (time, _, _, lab, _) in reversed(block.said.items()):
             for check in reversed(lab):
                 sampled = min(tick + tick_at_or_after(check.sampled_at - time, self._period), tick)
                 self._checks[sampled].setdefault((check.signal, check.sampled_at), check)
-        for stretch in reversed(stretches(block, allowance)):
-            doubts, doubted = self._doubts(stretch, block, allowance)
-            rows |= self._rows(stretch, block, doubts, self._smoothed(stretch, block, allowance, doubted))
+        if stretch.ticks:
+            doubts, doubted = self._doubts(stretch, block)
+            rows = self._rows(stretch, block, doubts, self._smoothed(stretch, block, doubted))
         return [rows.get(tick) or self._without_a_track(tick, block) for tick in block.said]
 
-    def _smoothed(self, stretch: Stretch, block: Block, allowance: Allowance, doubted: NDArray[np.bool]) -> _Smoothed:
+    def _smoothed(self, stretch: Stretch, block: Block, doubted: NDArray[np.bool]) -> _Smoothed:
         observer, states = stretch.observer, stretch.states.copy()
         (size, k), later = observer.basis.shape, self._later
         goes_on = later and later[0].shape == states[-1].shape and np.allclose(later[0], states[-1], 1e-6, 0)
         with np.errstate(all="ignore"):
-            steps = steps_of(stretch, block, allowance, doubted)
+            steps = steps_of(stretch, block, doubted)
             changes = smoothed(steps, later[1] if later and goes_on else nothing_later(k))
         before = stretch.ticks[0].before
         self._later = None if before is None else (before.state, changes[0])
@@ -119,14 +119,12 @@ class Review:
     def _rows(self, stretch: Stretch, block: Block, doubts: list[Doubt], smoothed: _Smoothed) -> dict[int, Row]:
         observer, publisher, rows = stretch.observer, self._publisher, {}
         states, without, unsettled = smoothed
-        fields = (field for field in observer.model.fields if self._model.field(field.name))  # a fault may add some
-        own = [i for field in fields for i in range(observer.n)[field.entries]]
-        for i, (tick, doubt, state, x) in enumerate(zip(stretch.ticks, doubts, states, states[:, own], strict=True)):
+        for i, (tick, doubt, state) in enumerate(zip(stretch.ticks, doubts, states, strict=True)):
             if tick.number not in block.said:
                 continue
             time, situation = self._situation(tick, block, doubt, settling=unsettled.get(i, ()) is None)
-            publisher.follow(stretch.tracker, doubt.diagnosis)
-            estimate = publisher(time, tick.track._replace(state=state), tick.frame, situation, ())
+            track, (frame, started) = tick.track._replace(state=state), block.at(tick.number)
+            estimate = publisher(time, track, frame, situation, ())
             if i in unsettled and (left := unsettled[i]) is not None:
                 estimate = _widened(estimate, left.tolist())
             if i in without:
@@ -134,13 +132,15 @@ class Review:
             if len(estimate.reasons) > 2:
                 estimate = estimate._replace(reasons=tuple(dict.fromkeys(estimate.reasons)))
             if tick.number in self._checks:
-                estimate = estimate._replace(lab=self._checked(tick, observer, state, estimate.quality))
-            rows[tick.number] = Row(estimate, x, *block.at(tick.number))
+                estimate = estimate._replace(lab=self._checked(tick.number, track, frame, estimate.quality))
+            rows[tick.number] = Row(estimate, state[: self._model.n], frame, started)
         return rows
 
     def _situation(self, tick: Tick, block: Block, doubt: Doubt, *, settling: bool) -> tuple[float, Situation]:
         """What was said of it, and what late data and later ticks have added to that."""
         time, quality, reasons, *_ = block.said[tick.number]
+        if doubt.diagnosis or self._publisher.diagnosis(tick.track):  # it takes the place of the one that was given
+            reasons = tuple(one for one in reasons if not one.startswith(PREFIX))
         if quality != Quality.BAD:
             event = block.events.get(tick.number, PLAIN)
             if tick.diverged or event.paused:
@@ -149,18 +149,18 @@ class Review:
                 quality, reasons = Quality.UNCERTAIN, (*reasons, SETTLING)
             elif reasons == (SETTLING,):
                 quality, reasons = Quality.GOOD, ()
-            if doubt.had_begun and not doubt.diagnosis:
-                quality, reasons = max(quality, Quality.UNCERTAIN), (*reasons, _HAD_BEGUN)
+            if doubt.diagnosis or doubt.had_begun:
+                later = doubt.diagnosis.reason if doubt.diagnosis else _HAD_BEGUN
+                quality, reasons = max(quality, Quality.UNCERTAIN), (*reasons, later)
         return time, Situation(quality, (HINDSIGHT, *reasons))
 
-    def _checked(self, tick: Tick, observer: KalmanFilter, state: State, quality: Quality) -> tuple[LabCheck, ...]:
+    def _checked(self, tick: int, track: Track, frame: Frame, quality: Quality) -> tuple[LabCheck, ...]:
         """Only a result that was never used is set beside the row."""
-        checks, (expected, variance) = [], observer.predict(state, tick.frame)
-        for check in self._checks.pop(tick.number).values():
+        checks, (expected, variance) = [], self._tracker.predict(track, frame)
+        for check in self._checks.pop(tick).values():
             if check.verdict == "scored" and quality != Quality.BAD:
                 i = self._sensors[check.signal]
-                band = widening(self._publisher.strain) * math.sqrt(abs(variance[i]))
-                sd = math.hypot(band, self._model.measurements[i].sd(check.value))
+                sd = math.hypot(math.sqrt(variance[i]), self._model.measurements[i].sd(check.value))
                 checks.append(check._replace(predicted=float(expected[i]), sd=sd))
             else:
                 checks.append(check if check.verdict == "outlier" else check._replace(predicted=math.nan, sd=math.nan))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from softsensor.engine.evidence import GATE
+from softsensor.engine.faults.residuals import GATE
 from softsensor.numerics.kernel import Array
 
 _JITTER = 1e-12  # of each variance, for a combination of states that is known exactly

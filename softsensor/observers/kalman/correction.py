@@ -28,22 +28,20 @@ class Corrected(NamedTuple):
     W: Any  # (m, m), from whitened innovations to surprises
     z: Any  # before its bounds and its fading
     so_far: Any  # the surprises and the vagueness
-    fade: Any  # the factor on each further constant
+    D: Any  # (m, inputs + all measurements), from the errors of a frame to the whitened innovations
 
 
 class Correction:
-    """The gain is the one that would be best if the modes `as_known` were known."""
-
-    def __init__(self, s: Structure, modes: Modes, measurements: tuple[int, ...], as_known: tuple[int, ...]) -> None:
+    def __init__(self, s: Structure, modes: Modes, measurements: tuple[int, ...]) -> None:
         self.measurements = rows = [*measurements]
         self._curved = [j for j, i in enumerate(rows) if is_curved(s, i)]
         m, k, z, (frame, y) = len(rows), modes.k, modes.z, frame_symbols(s)
         P, basis = ca.SX.sym("P", k, k), ca.sparsify(ca.DM(modes.basis))
         evidence, so_far = ca.SX.sym("evidence", y.numel(), 2), ca.SX.sym("so_far", y.numel() + 1)
 
-        innovation, H, _ = whitened(s, s.x, y)
+        innovation, H, D, _ = whitened(s, s.x, y)
         innovation, H = innovation[rows, :], H[rows, :] @ basis[: s.n, :]
-        K, W = gain(_given(P, as_known), H, ca.SX.eye(m), _whiten)
+        K, W = gain(P, H, ca.SX.eye(m), _whiten)
         corrected, after = z + basis @ (K @ innovation), ca.SX(so_far)
         after[rows, :] = W @ innovation
         after[-1] -= ca.sum1(ca.log(ca.diag(W)))
@@ -54,9 +52,9 @@ class Correction:
         head = flat(clipped(s, x), further, pressed_field(s, x), *means, after)
         turns = ca.vertcat(ca.SX(0, k), *(turn(s, rows[j], s.x, x, basis[: s.n, :], K[:, j]) for j in self._curved))
 
-        parts = Corrected(H, K, head, turns, W, corrected, after, modes.fade)
+        parts = Corrected(H, K, head, turns, W, corrected, after, D[rows, :])
         shapes = [
-            part.shape if name in ("H", "K", "turns", "W") else (part.numel(),)
+            part.shape if name in ("H", "K", "turns", "W", "D") else (part.numel(),)
             for name, part in parts._asdict().items()
         ]
         self.layout = Layout(Corrected, **dict(zip(Corrected._fields, shapes, strict=True)))
@@ -74,12 +72,15 @@ class Correction:
             P = turned(P, K[:, [j]], self.layout.split(result).turns[[row]])
         return P
 
-
-def _given(P: Symbolic, known: tuple[int, ...]) -> Symbolic:
-    """The covariance if these entries were known."""
-    for i in known:
-        P = P - P[:, i] @ (P[i, :] / ca.if_else(P[i, i] == 0, 1, P[i, i]))
-    return P
+    def pass_on(self, result: Array, T: Array) -> None:
+        """Takes the matrix T of `linearised_step` through that correction, in place."""
+        parts, k = self.layout.split(result), self._shape[1]
+        shown = parts.H.dot(T[:k])
+        shown[:, k:] += parts.D
+        T[:k] -= parts.K.dot(shown)
+        T[k:][self.measurements] = parts.W.dot(shown)
+        for row, j in enumerate(self._curved):
+            T[:k] += parts.K[:, [j]] * parts.turns[row].dot(T[:k])
 
 
 def _whiten(S: Symbolic) -> Symbolic:

@@ -15,14 +15,13 @@ from softsensor.models.structure import Structure
 from softsensor.numerics.kernel import Array, Kernel, Symbolic
 from softsensor.numerics.layout import Layout
 from softsensor.observers.base import Belief, Frame, Observer, Readout, State
-from softsensor.observers.kalman.update import widened
+from softsensor.observers.kalman.update import input_slopes, widened
 
 _BIAS_MEMORY, _MISFIT_MEMORY = 0.02, 0.05
-"""Weights of the newest reading in the running means of its surprise, and of that squared."""
+"""Weights of the newest reading in the running means of its normalized innovation, and of its NIS."""
 _LARGEST_SURPRISE = 14.0
 """Most that one reading counts in them: enough to raise the alarm alone, which then clears soon after its cause."""
 _BIAS_LIMIT, _MISFIT_LIMIT = 1.7, 9.0
-_REOPENED = 3.0  # first sd; a fault may have led a state far from where it would have been guessed
 _FURTHER = "(further constants)"
 
 
@@ -39,11 +38,11 @@ class Parts(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The first half of a step: z ← flow of z,  P ← Φ·(P + Q/2)·Φᵀ + Q/2."""
+    """The first half of a step: z ← flow of z,  P ← Φ·P·Φᵀ + Q."""
 
     z: Array
     phi: Array  # (k, k)
-    half_Q: Array  # (k,), its diagonal
+    Q: Array  # (k, k), from the drifts and from the noise of the inputs
 
 
 class Form(Protocol):
@@ -51,6 +50,8 @@ class Form(Protocol):
 
     layout: Layout[Parts]
     basis: Array  # (z, k)
+    z: Symbolic
+    f: Symbolic  # dx/dt of the moving states, from z
 
 
 def layout(s: Structure, size: int, k: int) -> Layout[Parts]:
@@ -67,7 +68,7 @@ def running_means(
     return bias + _BIAS_MEMORY * counted * (capped - bias), misfit + _MISFIT_MEMORY * counted * (capped**2 - misfit)
 
 
-def strains(parts: Parts, larger: Any = np.maximum) -> Any:
+def test_ratios(parts: Parts, larger: Any = np.maximum) -> Any:
     """Per measurement. Above 1, its readings have lastingly disagreed with the estimate."""
     return larger((parts.bias / _BIAS_LIMIT) ** 2, (larger(parts.misfit - 1, 0) / (_MISFIT_LIMIT - 1)) ** 2)
 
@@ -82,8 +83,8 @@ class KalmanFilter(Observer):
 
     def __init__(self, model: Model, form: Form, sd: Array, drift: Array) -> None:
         super().__init__(model)
-        self._form, self.layout, self.basis = form, form.layout, form.basis
-        self._prior, self._drift = sd**2, drift
+        self.form, self.layout, self.basis = form, form.layout, form.basis
+        self.prior, self._drift = sd**2, drift
         self.uses_kinetics = len(self.basis) == model.n
         self._is_moving = self.basis[: model.moving].any(axis=0)
         self._read, self._estimates = _read(model, form), len(model.estimates)
@@ -92,18 +93,26 @@ class KalmanFilter(Observer):
     def prediction(self, z: Array, frame: Frame, dt: float) -> Prediction:
         """Raises Diverged."""
 
+    @abstractmethod
+    def linearised_step(self, state: State, frame: Frame, dt: float) -> tuple[State, Array]:
+        """`step`, and the matrix T (k + m, k + inputs + m) that says how errors pass through it.
+
+        (e after the step, the normalized innovations) = T·(e before it, how much too high each entry of the frame is)
+        """
+
     def start(self, x: Array, frame: Frame) -> State:
-        z, P = np.pad(x, (0, len(self.basis) - self.n)), np.diag(self._prior)
+        """x may lack the errors, which start at zero."""
+        z, P = np.pad(x, (0, len(self.basis) - len(x))), np.diag(self.prior)
         z, carry = self._caught_up(z, frame, self.model.lagging)
         if self.model.start is not None:  # a first guess that follows from others has their error, beside its own
-            slope, basis = followed(self.model, x, frame[: self.inputs])[1], self.basis[: self.n]
+            slope, basis = followed(self.model, z[: self.n], frame[: self.inputs])[1], self.basis[: self.n]
             np.fill_diagonal(slope, 0)
             carry += carry @ self.project[:, : self.n] @ slope @ basis
         return self.layout.filled(z=z, P=carry @ P @ carry.T)
 
     def _caught_up(self, z: Array, frame: Frame, readings: list[int]) -> tuple[Array, Array]:
         """z with these lagging readings at what they measure, and the matrix (k, k) that does the same to an error."""
-        z, carry = z.copy(), np.eye(len(self._prior))
+        z, carry = z.copy(), np.eye(len(self.prior))
         if readings:
             x, slope = at_rest(self.model, z[: self.n], frame[: self.inputs])
             z[readings] = x[readings]
@@ -113,9 +122,9 @@ class KalmanFilter(Observer):
 
     def read(self, state: State, frame: Frame) -> Readout:
         numbers, count = self._read(state, frame).tolist(), self._estimates
-        strain, pressed = numbers.pop(), numbers.pop()
+        test_ratio, pressed = numbers.pop(), numbers.pop()
         concerns = bound_concern(self.model, int(pressed)) if pressed else ()
-        return tuple.__new__(Readout, (numbers[:count], numbers[count:], concerns, strain))  # faster than a call
+        return tuple.__new__(Readout, (numbers[:count], numbers[count:], concerns, test_ratio))  # faster than a call
 
     def predict(self, state: State, frame: Frame) -> tuple[Array, Array]:
         expected, variance = self._predict(state, frame).reshape(2, -1)
@@ -123,20 +132,26 @@ class KalmanFilter(Observer):
 
     @cached_property
     def _predict(self) -> Kernel:
-        return _predict(self.model, self._form)
+        return _predict(self.model, self.form)
 
-    def strains(self, state: State) -> Array:
-        return strains(self.layout.split(state))
+    def test_ratios(self, state: State) -> Array:
+        return test_ratios(self.layout.split(state))
 
     def costs(self, states: Array) -> Array:
         """Of each of several states: −ln of the likelihood of the last step's readings, but for a constant."""
         surprise = self.layout.column(states, "surprise")
         return np.vecdot(surprise, surprise) / 2 + self.layout.column(states, "vagueness")
 
-    @property
-    def first_sd(self) -> Array:
-        """Of z."""
-        return np.sqrt(self.basis**2 @ self._prior)
+    def drift_at(self, state: State, frame: Frame) -> Array:
+        """Of each mode, per √s: (k,)."""
+        return self._drift
+
+    def moved(self, state: State, change: Array) -> State:
+        """With `change` added to z, as far as the bounds allow."""
+        state = state.copy()
+        state[: len(change)] += change
+        np.clip(state[: self.n], self.model.lower, self.model.upper, out=state[: self.n])
+        return state
 
     def means_and_sd(self, states: Array) -> tuple[Array, Array]:
         """Of x in each of several states: (states, n) each."""
@@ -154,19 +169,12 @@ class KalmanFilter(Observer):
         H = reading_slopes(self.model)(self.mean(state), frame[: self.inputs]).reshape(-1, self.n)
         row, P = H[measurement] @ self.basis[: self.n], self.layout.split(state).P
         _, carry = self._caught_up(self.mean(state), frame, self.model.lagging)
-        prior = carry * (self._prior + self._drift**2) @ carry.T
+        prior = carry * (self.prior + self._drift**2) @ carry.T
         return self.layout.filled(state, P=widened(P, row, variance, prior))
 
     def strayed(self, state: State, share: float) -> State:
-        P = self.layout.split(state).P + np.diag(self._is_moving * share**2 * self._prior)
+        P = self.layout.split(state).P + np.diag(self._is_moving * share**2 * self.prior)
         return self.layout.filled(state, P=P)
-
-    def reopened(self, state: State) -> State:
-        """With the first sd added to all but a known charge, and the evidence against it forgotten."""
-        charged = self.basis[: self.n][self.model.per_entry([field.charged for field in self.model.fields]) > 0]
-        parts = self.layout.split(state)
-        widths = np.where(self._is_moving, _REOPENED, 1.0)
-        return self.layout.filled(z=parts.z, P=parts.P + np.diag(~charged.any(axis=0) * self._prior * widths**2))
 
     def belief(self, state: State) -> Belief:
         parts = self.layout.split(state)
@@ -195,10 +203,11 @@ class KalmanFilter(Observer):
 
 @per_structure
 def _read(s: Structure, form: Form) -> Kernel:
-    """(state, frame) → the estimates, their sd, the pressed field and the largest strain."""
+    """(state, frame) → the estimates, their sd, the pressed field and the largest test ratio."""
     state, parts = form.layout.symbols()
-    (g, variance), strain = _with_variance(s, form, parts, s.g), ca.mmax(ca.vertcat(0, strains(parts, ca.fmax)))
-    return Kernel([state, frame_symbols(s)[0], s.p], g, ca.sqrt(variance), parts.pressed, strain)
+    g, variance = _with_variance(s, form, parts, s.g)
+    test_ratio = ca.mmax(ca.vertcat(0, test_ratios(parts, ca.fmax)))
+    return Kernel([state, frame_symbols(s)[0], s.p], g, ca.sqrt(variance), parts.pressed, test_ratio)
 
 
 @per_structure
@@ -209,9 +218,11 @@ def _predict(s: Structure, form: Form) -> Kernel:
 
 
 def _with_variance(s: Structure, form: Form, parts: Parts, outputs: Symbolic) -> tuple[Symbolic, Symbolic]:
-    values, G = ca.substitute([outputs, ca.jacobian(outputs, s.x)], [s.x], [parts.z[: s.n]])
+    """A variance is NaN where the slope has no value."""
+    slopes = ca.jacobian(outputs, s.x), input_slopes(s, outputs)
+    values, G, by_inputs = ca.substitute([outputs, *slopes], [s.x], [parts.z[: s.n]])
     G = G @ ca.sparsify(ca.DM(form.basis[: s.n]))
-    return values, ca.fmax(ca.sum2(G @ parts.P * G), 0)
+    return values, ca.fabs(ca.sum2(G @ parts.P * G)) + by_inputs**2 @ s.input_sd**2
 
 
 def frame_symbols(s: Structure) -> tuple[Symbolic, Symbolic]:

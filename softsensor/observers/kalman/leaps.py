@@ -74,7 +74,7 @@ class _ByExponentials:
         self._observer, self._period, self._moving = observer, period, model.moving
         self._transition = _transition(model, extension.extend, extension.choice)
         self._slope = _slope(model, extension.extend, extension.choice)
-        self._fading = np.pad(extension.fading, (model.n - model.moving, 0))
+        self._fading = np.append([field.fading for field in model.fields if field.disturbance], extension.fading)
 
     def __call__(self, z: Array, frame: Frame, seconds: float) -> Leap:
         x, w, u = z[: self._moving], z[self._moving :], frame[: self._observer.inputs]
@@ -83,9 +83,9 @@ class _ByExponentials:
         after = np.concatenate((moved, w * fade))
         middle = (z + after) / 2
         D = np.concatenate((phi, gamma.dot(self._slope(middle, u).reshape(len(x), -1))), axis=1)
-        _, step, half_Q = self._observer.prediction(middle, frame, self._period)
+        _, step, Q = self._observer.prediction(middle, frame, self._period)
         periods = max(round(seconds / self._period), 1)
-        once = ((step * half_Q).dot(step.T) + np.diag(half_Q)) * (seconds / self._period / periods)
+        once = Q * (seconds / self._period / periods)
         return Leap(after, D, fade, _repeated(step, once, periods))
 
 
@@ -103,7 +103,8 @@ def _repeated(phi: Array, W: Array, times: int) -> Array:
 def _transition(s: Structure, extend: Extend, choice: Hashable) -> Transition[tuple[Array, Array]]:
     extended = extend(s, choice)
     held = ca.vertcat(s.x[s.moving :, :], extended.constants, s.u)
-    return Transition(extended.f[: s.moving], s.x[: s.moving], held, s.small[: s.moving], s.p, lambda *both: both)
+    f, x, errors = extended.f[: s.moving], s.x[: s.moving], s.x[s.n - s.errors :, :]
+    return Transition(f, x, held, s.small[: s.moving], s.p, lambda *both: both, slight=errors)
 
 
 @per_structure

@@ -11,6 +11,7 @@ from softsensor.models.structure import Structure
 from softsensor.numerics.kernel import Array, Kernel, Symbolic, flat
 from softsensor.numerics.transition import Transition
 from softsensor.observers.kalman.filter import layout
+from softsensor.observers.kalman.update import input_slopes
 
 _MODES_IF_MEASURED, _MODES_OTHERWISE = 8, 4
 
@@ -53,24 +54,26 @@ class Modes:
         self.profile_modes = self.k - w.numel()
         self._profiles = self.basis[: s.moving, : self.profile_modes]
         self._project = self._profiles.T / (self._profiles**2).sum(axis=0)[:, None]
-        self.transition = Transition(self.f, x, ca.vertcat(w, s.u), s.small[: s.moving], s.p, self._reduced)
+        held, errors = ca.vertcat(w, s.u), s.x[s.n - s.errors :, :]
+        self.transition = Transition(self.f, x, held, s.small[: s.moving], s.p, self._reduced, slight=errors)
 
         self.fading, self.dt = ca.SX.sym("fading", self.extra), ca.SX.sym("dt")
         self.numbers, self.never_negative = ca.vertcat(s.p, extended.tuning, self.fading), extended.never_negative
         self.layout = layout(s, z.numel(), self.k)
         drift = flat(ca.sparsify(ca.DM(self.weights)) @ s.symbols.drift, extended.drift)
         self.fade = ca.exp(-self.fading * self.dt)
-        slope = ca.vertcat(ca.jacobian(self.f, w), ca.diag(flat(ca.SX.ones(s.n - s.moving), self.fade)))
-        self.linearise = Kernel([z, s.u, self.dt, self.numbers], drift**2 * self.dt / 2, slope)
-        """(z, u, dt) → the diagonal of Q/2 (k,), and ∂f/∂w above the fading of w (z, constants)."""
+        fading = ca.horzcat(ca.diag(flat(s.fade(self.dt)[s.moving :, :], self.fade)), ca.SX(w.numel(), s.u.numel()))
+        slope = ca.vertcat(ca.horzcat(ca.jacobian(self.f, w), input_slopes(s, self.f)), fading)
+        self.linearise = Kernel([z, s.u, self.dt, self.numbers], drift**2 * self.dt / 2, s.input_sd, slope)
+        """(z, u, dt) → the diagonal of Q/2 (k,), the sd of the inputs, and ∂f/∂(w, u) above the fading of w."""
 
-    def _reduced(self, phi: Array, gamma: Array) -> tuple[Array, Array, Array]:
-        """Φ in modes, but for the columns of the constants; [[B⁺·Γ, 0], [0, I]], which gives those; and Γ."""
+    def _reduced(self, phi: Array, gamma: Array) -> tuple[Array, Array]:
+        """Φ in modes, but for the columns of the constants; and [[B⁺·Γ, 0], [0, I]], which gives those."""
         modes, constants = self.profile_modes, self.k - self.profile_modes
         reduced, spread = np.zeros((self.k, self.k)), np.zeros((self.k, len(gamma) + constants))
         reduced[:modes, :modes] = self._project @ phi @ self._profiles
         spread[:modes, : len(gamma)], spread[modes:, len(gamma) :] = self._project @ gamma, np.eye(constants)
-        return reduced, spread, gamma
+        return reduced, spread
 
 
 def _polynomials(cells: int, measured: bool) -> Array:

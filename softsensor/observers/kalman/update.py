@@ -65,16 +65,26 @@ def is_curved(s: Structure, sensor: int) -> bool:
     return depends_on(ca.jacobian(s.h[sensor], s.x), s.x)
 
 
-def whitened(s: Structure, x: Symbolic, y: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic]:
-    """Innovation (m,) and its Jacobian H (m, n) at x, in units of each reading's noise; and one over that noise.
+def whitened(s: Structure, x: Symbolic, y: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic, Symbolic]:
+    """At x, in units of each reading's noise: the innovation (m,), its slope H (m, n) against the true x, and its slope
+    D (m, inputs + m) against the errors of a frame; and one over that noise.
 
     The rows of a missing measurement are zero, so it drops out of the update without a change of shape.
     """
-    h, H = ca.substitute([s.h, ca.jacobian(s.h, s.x)], [s.x], [x])
+    h, H, by_inputs = ca.substitute([s.h, ca.jacobian(s.h, s.x), input_slopes(s, s.h)], [s.x], [x])
     # A purely relative noise would vanish at a reading of zero; the prediction then sets the size.
-    size = ca.if_else(y == 0, ca.fabs(h) + 1e-30, y)
-    weight = ca.if_else(is_finite(y), 1 / s.noise_at(size), 0)
-    return ca.if_else(is_finite(y), (y - h) * weight, 0), ca.diag(weight) @ H, weight
+    noise = s.noise_at(ca.if_else(y == 0, ca.fabs(h) + 1e-30, y))
+    for i in set(by_inputs.sparsity().row()):
+        noise[i] = ca.norm_2(ca.vertcat(noise[i], by_inputs[i, :].T * s.input_sd))
+    weight = ca.if_else(is_finite(y), 1 / noise, 0)
+    D = ca.diag(weight) @ ca.horzcat(-by_inputs, ca.SX.eye(y.numel()))
+    return ca.if_else(is_finite(y), (y - h) * weight, 0), ca.diag(weight) @ H, D, weight
+
+
+def input_slopes(s: Structure, outputs: Symbolic) -> Symbolic:
+    """∂outputs/∂u. A slope without a value, as of a root at zero, counts as none."""
+    slopes = ca.jacobian(outputs, s.u)
+    return ca.SX(slopes.sparsity(), ca.if_else(is_finite(slopes.nz[:]), slopes.nz[:], 0)) if slopes.nnz() else slopes
 
 
 def widened(P: Array, row: Array, variance: float, prior: Array) -> Array:

@@ -6,7 +6,7 @@ import time
 from typing import Any
 
 from softsensor.charts.trends import rounded
-from softsensor.engine.diagnosis.wording import PREFIX
+from softsensor.engine.faults.diagnosis import PREFIX
 from softsensor.samples import Estimate, Quality, iso_time
 from softsensor.service.daemon import Daemon
 
@@ -43,7 +43,8 @@ class Latest:
         """With a diagnosis cut down to its suspects, since it has a panel of its own."""
         if (diagnosis := self.snapshot.diagnosis) is None:
             return list(self.reasons)
-        brief = PREFIX + (" or ".join(one.name for one in diagnosis.suspects) or "the model lacks something")
+        names = ("the model lacks something" if one.kind == "term" else one.name for one in diagnosis.suspects)
+        brief = PREFIX + (" or " if diagnosis.ambiguous else " and ").join(names)
         return [brief if reason == diagnosis.reason else reason for reason in self.reasons]
 
     def suspects(self, signal: str) -> bool:
@@ -105,7 +106,8 @@ class Latest:
             and {
                 "text": diagnosis.text,
                 "suspects": [one._asdict() for one in diagnosis.suspects],
-                "allowed_for": diagnosis.allowed_for,
+                "allowed_for": True,
+                "lowers_quality": diagnosis.harmful,
             },
             "signals": signals,
             "connections": connections,

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 import pytest
+from softsensor.engine.diagnosis.faults import Fault, corrected
 
 from softsensor.config.load import load_config
-from softsensor.engine.diagnosis.faults import Fault, corrected
 from softsensor.models.build import build_model
 from softsensor.samples import Quality
 from tests.support.faulty import ESTERS, diagnosed, healthy, misread, swapped, wrong_and_good

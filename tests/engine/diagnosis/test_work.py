@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-
-from softsensor.engine.compiled import compiled
 from softsensor.engine.diagnosis.diagnostician import Diagnostician
 from softsensor.engine.diagnosis.faults import Fault
 from softsensor.engine.diagnosis.signatures import signatures
 from softsensor.engine.diagnosis.trial import Bench
 from softsensor.engine.diagnosis.work import finished
+
+from softsensor.engine.compiled import compiled
 from softsensor.engine.engine import Engine
 from tests.support.faulty import ESTERS, healthy, misread
 from tests.support.plants import record

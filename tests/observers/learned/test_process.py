@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime, rosen, rosen_der
-
 from softsensor.engine.diagnosis.work import finished
+
 from softsensor.numerics.descent import descend
 from softsensor.observers.learned.cases import Case
 from softsensor.observers.learned.lags import Lags

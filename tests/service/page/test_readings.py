@@ -11,8 +11,8 @@ from softsensor.charts.outline import outline
 from softsensor.charts.rendering import templates
 from softsensor.config.load import load_config
 from softsensor.engine.compiled import compiled
-from softsensor.engine.diagnosis.wording import Diagnosis, Suspect
 from softsensor.engine.engine import Engine
+from softsensor.engine.faults.diagnosis import Diagnosis, Suspect
 from softsensor.samples import Estimate, Quality
 from softsensor.service.page import views
 from softsensor.service.page.latest import Latest
