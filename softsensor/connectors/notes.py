@@ -26,19 +26,23 @@ class Note:
 
     def __init__(self, configs: Iterable[Config], protocol: str, *names: str) -> None:
         folder = min((config.state_dir for config in configs if config.state_dir), default=None)
-        self._path = folder and folder / f"{protocol}-{digest(names)}.json"
+        self.path = folder and folder / f"{protocol}-{digest(names)}.json"
 
     def read(self) -> dict[str, Any]:
         """Empty if it is missing, damaged or from a later release."""
         with suppress(OSError, ValueError, KeyError, TypeError):
-            if self._path and (saved := json.loads(self._path.read_bytes()))["version"] == _VERSION:
+            if self.path and (saved := json.loads(self.path.read_bytes()))["version"] == _VERSION:
                 return dict(saved)
         return {}
 
     def write(self, **facts: object) -> None:
-        if self._path:
-            try:
-                with replacing(self._path) as partial:
-                    partial.write_text(json.dumps({"version": _VERSION, **facts}), "utf-8")
-            except InputError as error:
-                log.warning("%s", error)
+        try:
+            self.replace(**facts)
+        except InputError as error:
+            log.warning("%s", error)
+
+    def replace(self, **facts: object) -> None:
+        """Raises InputError."""
+        if self.path:
+            with replacing(self.path) as partial:
+                partial.write_text(json.dumps({"version": _VERSION, **facts}), "utf-8")

@@ -89,6 +89,14 @@ class Plant:
         """Each is (name, value, status, source time, server time), or the first few of these."""
         self._call("set_many", changes=changes)
 
+    def download(self, program):
+        """Replaces the numbered tags, as loading a PLC does. `program` maps each number to ("folder/name", value)."""
+        self._call("download", program=list(program.items()))
+
+    def declare(self, name, data_type):
+        """Gives a tag another DataType, such as an abstract one."""
+        self._call("declare", name=name, data_type=data_type)
+
     def add_result(self, name, amounts, sampled, remark=None):
         """A structure, with Remark (optional), State, Peaks (each a Name and an Amount) and Sampled."""
         self._call("add_result", name=name, value=[amounts, sampled, remark])

@@ -13,6 +13,9 @@ from asyncua.server.uaprocessor import UaProcessor
 NONE = {
     "lose_response": None,  # the next one with news is lost: "kept" for Republish, or "forgotten"
     "missing": [],  # tags that can be neither read nor subscribed to, as while a PLC loads its program
+    "unstated_limit": None,  # nodes in one request, below what the server says
+    "no_items_left": {},  # by tag: "item" if only its own item is refused, else the whole "request"
+    "certificate_refusal": None,  # ("channel" or "session", status)
     "keep_alive_count": None,  # whatever the client asks for
     "session_takes": 0,  # seconds
     "slow_writes": {},  # seconds by tag; the session's other requests wait meanwhile
@@ -74,9 +77,15 @@ def _in_reads(faults):
         return original(session, request)
 
     @wrap(InternalSession, "create_monitored_items")
-    def _(original, session, request):
+    async def _(original, session, request):
+        refusals = [faults["no_items_left"].get(item.ItemToMonitor.NodeId.Identifier) for item in request.ItemsToCreate]
+        if "request" in refusals:
+            raise ServiceError(ua.StatusCodes.BadTooManyMonitoredItems)
+        request.ItemsToCreate = [item for item, no in zip(request.ItemsToCreate, refusals, strict=True) if not no]
         hide(item.ItemToMonitor for item in request.ItemsToCreate)
-        return original(session, request)
+        results = iter(await original(session, request))
+        refused = ua.MonitoredItemCreateResult(ua.StatusCode(ua.StatusCodes.BadTooManyMonitoredItems))
+        return [refused if no else next(results) for no in refusals]
 
 
 def _in_writes(server, faults):
@@ -112,6 +121,8 @@ def _in_connecting(server, faults):
     @wrap(InternalSession, "create_session")
     async def _(original, session, request, **keys):
         await asyncio.sleep(faults["session_takes"])
+        if faults["certificate_refusal"]:
+            raise ServiceError(getattr(ua.StatusCodes, faults["certificate_refusal"][1]))
         if faults["sessions_at"] and not request.EndpointUrl.endswith(faults["sessions_at"]):
             raise ServiceError(ua.StatusCodes.BadServiceUnsupported)
         return await original(session, request, **keys)
@@ -122,8 +133,13 @@ def _in_connecting(server, faults):
             processor.path = ua.ua_binary.struct_from_binary(ua.Hello, body.copy()).EndpointUrl
         opening, allowed = header.MessageType == ua.MessageType.SecureOpen, faults["unsecured_discovery_at"]
         unsecured = opening and b"SecurityPolicy#None" in bytes(body.copy())
+        at, status = faults["certificate_refusal"] or (None, None)
         if unsecured and allowed and not processor.path.endswith(allowed):
-            refusal = ua.ErrorMessage(ua.StatusCode(ua.StatusCodes.BadSecurityPolicyRejected), "")
+            status = "BadSecurityPolicyRejected"
+        elif unsecured or not opening or at != "channel":
+            status = None
+        if status:
+            refusal = ua.ErrorMessage(ua.StatusCode(getattr(ua.StatusCodes, status)), "")
             processor._transport.write(ua.ua_binary.uatcp_to_binary(ua.MessageType.Error, refusal))
             return False
         return await original(processor, header, body)

@@ -23,6 +23,7 @@ from asyncua.common.structures104 import new_enum, new_struct, new_struct_field
 from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server import uaprocessor
+from asyncua.server.internal_session import InternalSession
 from asyncua.ua.ua_binary import struct_from_binary, struct_to_binary
 from opcua_plant_history import Historian
 
@@ -92,7 +93,7 @@ class PlantServer:
             await node.write_value(NODES_PER_REQUEST, ua.VariantType.UInt32)
 
         def limit(items):
-            if len(items) > NODES_PER_REQUEST:
+            if len(items) > (self.faults["unstated_limit"] or NODES_PER_REQUEST):
                 raise ServiceError(ua.StatusCodes.BadTooManyOperations)
 
         def before_write(event, _):
@@ -105,7 +106,11 @@ class PlantServer:
         subscribe = self.server.subscribe_server_callback
         subscribe(CallbackType.PreWrite, before_write)
         subscribe(CallbackType.PreRead, lambda event, _: limit(event.request_params.NodesToRead))
-        subscribe(CallbackType.ItemSubscriptionCreated, lambda event, _: limit(event.request_params.ItemsToCreate))
+
+        @opcua_plant_faults.wrap(InternalSession, "create_monitored_items")
+        def _(original, session, request):
+            limit(request.ItemsToCreate)
+            return original(session, request)
 
     async def add(self, name, value, kind=None, writable=False):
         self.kinds[name] = ua.VariantType[kind or KINDS[type(value)]]
@@ -128,6 +133,23 @@ class PlantServer:
     async def set_many(self, changes):
         for change in changes:
             await self.set(*change)
+
+    async def download(self, program):
+        """A number that stays keeps its monitored items, which then tell of the new tag."""
+        space, attributes = self.server.iserver.aspace, ua.AttributeIds
+        for number, (path, value) in program:
+            folder, name = path.split("/")
+            node, parent = ua.NodeId(number, self.index), ua.NodeId(number + 10**6, self.index)
+            if node not in space:
+                await (await self.folder.add_object(parent, folder)).add_variable(node, name, value)
+                await self.server.get_node(node).set_writable()
+            for each, text in ((parent, folder), (node, name)):
+                space[each].attributes[attributes.BrowseName].value = ua.DataValue(ua.QualifiedName(text, self.index))
+            await self.server.write_attribute_value(node, ua.DataValue(value))
+
+    async def declare(self, name, data_type):
+        node = self.server.get_node(ua.NodeId(name, self.index))
+        await node.write_attribute(ua.AttributeIds.DataType, ua.DataValue(ua.NodeId(getattr(ua.ObjectIds, data_type))))
 
     async def add_result(self, name, value):
         """A tag of the server's own type Result. Its value is (amounts, sampling time, remark or None)."""

@@ -15,6 +15,9 @@ DATA_CLOCK_URI = f"{PLAYER_URI}:data-clock"
 """A namespace by which our player says that its times are the log's own."""
 CHECK_IT = "Check it with `softsensor browse`."
 
+Wiring = tuple[Config, str | None]
+"""A unit, and its name for one of its connections."""
+
 
 class Address(NamedTuple):
     """A node id whose namespace is a URI, to be looked up on every connection, or else a bare index.
@@ -43,6 +46,11 @@ class Address(NamedTuple):
     @property
     def whole(self) -> "Address":
         return Address(self.namespace, self.identifier) if self.part else self
+
+    @property
+    def is_name(self) -> bool:
+        """Whether it says which tag is meant, as a URI and a string do. Numbers can be handed out anew."""
+        return isinstance(self.namespace, str) and self.identifier.startswith("s=")
 
     @property
     def played(self) -> "Address":
@@ -98,6 +106,15 @@ def place_of_target(config: Config, name: str) -> str:
     if name in config.forecasts:
         return f"forecasts.{name}.opcua"
     return f"estimates.{name}.opcua" if name in config.estimates else "control.opcua"
+
+
+def nodes_by_key(config: Config, connection: str | None) -> dict[str, Address]:
+    """Every node that is read or written over that connection, by its place in the config."""
+    tables: dict[str, OpcuaSource | OpcuaTarget] = {
+        **{f"signals.{name}.opcua": source for name, source in sources(config, connection).items()},
+        **{place_of_target(config, name): target for name, target in targets(config, connection).items()},
+    }
+    return {f"{place}.{key}": tag.whole for place, table in tables.items() for key, tag in tags_of(table).items()}
 
 
 def check_connections(config: Config) -> None:

@@ -7,10 +7,17 @@ from collections.abc import Iterator, Sequence
 from softsensor.config.opcua import OpcuaConnection, OpcuaServer, table_of
 from softsensor.config.schema import Config
 from softsensor.connectors.base import Connector, Deliver
-from softsensor.connectors.opcua.addresses import Address, check_connections, place_of_target, sources, tags_of, targets
+from softsensor.connectors.opcua.addresses import (
+    Address,
+    Wiring,
+    check_connections,
+    place_of_target,
+    sources,
+    tags_of,
+    targets,
+)
 from softsensor.connectors.opcua.certificates import load_identity
 from softsensor.connectors.opcua.client import OpcuaClient
-from softsensor.connectors.opcua.intake import Wiring
 from softsensor.connectors.opcua.login import Login
 from softsensor.connectors.opcua.serving.server import EstimateServer
 from softsensor.errors import ConfigError

@@ -10,10 +10,11 @@ from contextlib import AbstractAsyncContextManager
 from softsensor.connectors.base import Deliver, Progress, grouped
 from softsensor.connectors.health import Health
 from softsensor.connectors.notes import Note
-from softsensor.connectors.opcua.addresses import DATA_CLOCK_URI, PLAYER_URI, Address, targets
+from softsensor.connectors.opcua.addresses import DATA_CLOCK_URI, PLAYER_URI, Address, Wiring, targets
 from softsensor.connectors.opcua.feed import Feed, Polling
 from softsensor.connectors.opcua.history.filling import Filler
-from softsensor.connectors.opcua.intake import Intake, Wiring
+from softsensor.connectors.opcua.intake import Intake
+from softsensor.connectors.opcua.known_tags import KnownTags
 from softsensor.connectors.opcua.login import Login, ServerError, explain
 from softsensor.connectors.opcua.outlet import Outlet
 from softsensor.connectors.opcua.pair import Servers
@@ -42,6 +43,7 @@ class OpcuaClient:
         self.status = self._health.status
         self._login = login
         self._servers = Servers(login.settings, Note((config for config, _ in units), "opcua", self.name))
+        self._known = {url: KnownTags(units, url) for url in login.settings.urls}
         self._data_clock = units[0][0].clock == "data"
         self._period = min(config.period for config, _ in units)
         self._intakes = {each: Intake(units, deliver, self._health, on_player=each) for each in (False, True)}
@@ -105,13 +107,15 @@ class OpcuaClient:
 
     def _open(self, url: str) -> AbstractAsyncContextManager[Session]:
         timeout = self._login.settings.timeout
-        return open_session(self._login, url, max(timeout, PLAYBACK_TIMEOUT) if self._data_clock else timeout)
+        timeout = max(timeout, PLAYBACK_TIMEOUT) if self._data_clock else timeout
+        return open_session(self._login, url, timeout, self._known[url])
 
     async def _connect_and_serve(self, url: str) -> None:
         async with self._open(url) as session:
             if DATA_CLOCK_URI in session.namespaces and not self._data_clock:  # old values would pass for new
                 raise ServerError("this is `softsensor play` on the data clock. Give `run` --set clock=data too.")
             self._servers.level(session)
+            await session.verify(self._known[url].nodes)  # so that a tag is known before its first write is due
             on_player = PLAYER_URI in session.namespaces
             intake = self._intakes[on_player]
             outlet = Outlet(session, lambda: self._open(url), self._slow_to_write)
@@ -126,7 +130,7 @@ class OpcuaClient:
                     self._watch(session),
                     self._feed(session, intake).run(),
                     self._filler.run(session, intake, use_history=self._login.settings.history and not on_player),
-                    self._servers.watch_partner(url, session, intake, self._open),
+                    self._servers.watch_partner(url, session, intake, self._known[url].nodes, self._open),
                     *(writer.run(outlet) for writer in self._writers),
                 )
             finally:

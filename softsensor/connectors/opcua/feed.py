@@ -8,13 +8,10 @@ from asyncua import ua
 
 from softsensor.connectors.opcua.addresses import Address
 from softsensor.connectors.opcua.intake import Intake
-from softsensor.connectors.opcua.presence import NODE_IS_GONE
 from softsensor.connectors.opcua.session import Session
 from softsensor.connectors.opcua.structures import Structures
 from softsensor.connectors.opcua.tasks import heed_cancellation
-from softsensor.connectors.opcua.values import status_code, status_name
-
-NO_NAMESPACE = "the server has no such namespace"
+from softsensor.connectors.opcua.values import NODE_IS_GONE, status_code, status_name
 
 
 class Feed:
@@ -34,20 +31,27 @@ class Feed:
         raise NotImplementedError
 
     async def _read(self, addresses: Collection[Address]) -> dict[Address, ua.DataValue]:
-        """Those whose namespace the server has."""
+        """Those that may be used. The others are reported."""
         nodes = self._session.resolve(list(addresses))
-        values = zip(nodes.items(), await self._session.read(list(nodes.values())), strict=True)
-        return {address: await self._structures.unpack(data, node) for (address, node), data in values}
+        values = dict(zip(nodes, await self._session.read(list(nodes.values())), strict=True))
+        refused = await self._verify(addresses, names_too=False)
+        return {a: await self._structures.unpack(data, nodes[a]) for a, data in values.items() if a not in refused}
+
+    async def _verify(self, addresses: Collection[Address], *, names_too: bool) -> Collection[Address]:
+        """Reports and returns those that must not be used."""
+        refusals = await self._session.verify(addresses, names_too=names_too)
+        for address, refusal in refusals.items():
+            self._intake.report(address, refusal)
+        return refusals
+
+    async def _poll(self, addresses: Collection[Address]) -> None:
+        values = await self._read(addresses)
+        for address, data in list(values.items()):
+            gone = status_code(data) in NODE_IS_GONE
+            self._intake.report(address, status_name(status_code(values.pop(address))) if gone else "")
+        self._intake.take(list(values.items()))
 
 
 class Polling(Feed):
     async def _attend(self) -> None:
-        values = await self._read(self._intake.readers)
-        for address in self._intake.readers:
-            if address not in values:
-                self._intake.report(address, NO_NAMESPACE)
-            elif status_code(values[address]) in NODE_IS_GONE:
-                self._intake.report(address, status_name(status_code(values.pop(address))))
-            else:
-                self._intake.report(address, "")
-        self._intake.take(list(values.items()))
+        await self._poll(self._intake.readers)

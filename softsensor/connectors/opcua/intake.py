@@ -14,16 +14,13 @@ from softsensor.config.schema import Config
 from softsensor.connectors.base import Deliver, Reading, grouped
 from softsensor.connectors.drops import Drop
 from softsensor.connectors.health import Health
-from softsensor.connectors.opcua.addresses import CHECK_IT, Address, sources, tags_of
+from softsensor.connectors.opcua.addresses import CHECK_IT, Address, Wiring, sources, tags_of
 from softsensor.connectors.opcua.online import OnlineTag, PlayedTag, RecordedTag
 from softsensor.connectors.opcua.presence import Change, Presence
 from softsensor.connectors.opcua.results import PairedResultTag, ResultTag
 from softsensor.connectors.opcua.tags import Now, Tag
 from softsensor.connectors.opcua.values import overflowed, quality_of, seconds
 from softsensor.samples import Quality
-
-Wiring = tuple[Config, str | None]
-"""A unit, and its name for one of its connections."""
 
 MAX_UNACKNOWLEDGED = 1000
 """Readings that the daemon may have in hand before a played log is made to wait."""

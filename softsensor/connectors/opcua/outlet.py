@@ -73,9 +73,11 @@ class Outlet:
 async def _refusals(session: Session, values: Mapping[Address, ua.Variant]) -> list[str]:
     """A connection that has died is found by the watch on it."""
     try:
-        results = await session.write(values)
+        refusals = await session.verify({address.whole for address in values})
+        allowed = {address: value for address, value in values.items() if address.whole not in refusals}
+        results = dict(zip(allowed, map(refusal_of_write, await session.write(allowed)), strict=True))
     except UaStatusCodeError as error:  # a server that refuses all writes can still be read
         return [status_name(error.code)] * len(values)
     except Exception:
         return [_UNANSWERED] * len(values)
-    return list(map(refusal_of_write, results)) if len(results) == len(values) else [_UNANSWERED] * len(values)
+    return [results[address] if address in results else refusals[address.whole] for address in values]

@@ -3,11 +3,12 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import AbstractAsyncContextManager
 
 from softsensor.config.opcua import OpcuaConnection
 from softsensor.connectors.notes import Note
+from softsensor.connectors.opcua.addresses import Address
 from softsensor.connectors.opcua.intake import Intake
 from softsensor.connectors.opcua.login import LoginError, ServerError, explain
 from softsensor.connectors.opcua.session import HEALTHY, Session
@@ -74,7 +75,12 @@ class Servers:
             log.warning("%s: %s", self._settings.url, _NEVER_SET)
 
     async def watch_partner(
-        self, url: str, session: Session, intake: Intake, visit: Callable[[str], AbstractAsyncContextManager[Session]]
+        self,
+        url: str,
+        session: Session,
+        intake: Intake,
+        nodes: Collection[Address],
+        visit: Callable[[str], AbstractAsyncContextManager[Session]],
     ) -> None:
         """Says when the other server could not take over. Raises ServerError when it should."""
         if (partner := next((each for each in self._try_at if each != url), None)) is None:
@@ -88,7 +94,7 @@ class Servers:
             theirs, problem = 0, ""
             try:
                 async with visit(partner) as other:
-                    theirs = await self._level_of_partner(other, intake)
+                    theirs = await self._level_of_partner(other, intake, await other.verify(nodes))
             except Exception as error:
                 self.failed(partner, error, 0.0)
                 problem = f"{partner} cannot take over from {url}: {explain(error)}"
@@ -98,8 +104,9 @@ class Servers:
                 raise ServerError(f"the server is degraded, so {partner} takes over.")
             visit_at = time.monotonic() + (VISIT_WHILE_DEGRADED if problem else VISIT_WHILE_HEALTHY)
 
-    async def _level_of_partner(self, session: Session, intake: Intake) -> int:
+    async def _level_of_partner(self, session: Session, intake: Intake, unusable: Collection[Address]) -> int:
         """A server that has lost its devices does not always lower its level."""
-        level, values = self.level(session), await session.read(list(session.resolve(list(intake.readers)).values()))
+        nodes = session.resolve([address for address in intake.readers if address not in unusable])
+        level, values = self.level(session), await session.read(list(nodes.values()))
         usable = not intake.readers or any(quality_of(data) != Quality.BAD for data in values)
         return level if usable else LEAST_OF_USE

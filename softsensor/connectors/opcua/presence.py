@@ -3,15 +3,12 @@
 from collections.abc import Mapping, Sequence
 
 from asyncua import ua
-from asyncua.ua.status_codes import StatusCodes
 
 from softsensor.connectors.opcua.addresses import Address
 from softsensor.connectors.opcua.tags import Tag
-from softsensor.connectors.opcua.values import status_code
+from softsensor.connectors.opcua.values import NODE_IS_GONE, status_code
 
 Change = tuple[Address, ua.DataValue]
-
-NODE_IS_GONE = (StatusCodes.BadNodeIdUnknown, StatusCodes.BadNodeIdInvalid)
 
 
 class Presence:

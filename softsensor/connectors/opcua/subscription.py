@@ -1,7 +1,10 @@
 """Gets values by subscription, and makes sure that none goes missing unnoticed."""
 
+import logging
 import math
 import time
+from collections.abc import Collection
+from functools import partial
 
 from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
@@ -11,12 +14,14 @@ from asyncua.ua.uaerrors._base import UaStatusCodeError
 from softsensor.connectors.drops import Drop
 from softsensor.connectors.opcua.addresses import Address
 from softsensor.connectors.opcua.audit import Audit
-from softsensor.connectors.opcua.feed import NO_NAMESPACE, Feed
+from softsensor.connectors.opcua.feed import Feed
 from softsensor.connectors.opcua.intake import Intake
 from softsensor.connectors.opcua.login import ServerError
-from softsensor.connectors.opcua.presence import NODE_IS_GONE, Change
+from softsensor.connectors.opcua.presence import Change
 from softsensor.connectors.opcua.session import Session
-from softsensor.connectors.opcua.values import status_code, status_name
+from softsensor.connectors.opcua.values import NODE_IS_GONE, status_code, status_name
+
+log = logging.getLogger(__name__)
 
 FASTEST_PUBLISHING, SLOWEST_PUBLISHING = 0.02, 1.0
 QUEUE_SIZE = 10
@@ -41,6 +46,8 @@ class Subscription(Feed):
         self._items: dict[Address, int] = {}
         self._nodes: dict[Address, ua.NodeId] = {}
         self._gone: set[Address] = set()
+        self._polled: set[Address] = set()
+        """The nodes for which the server had no monitored item left."""
         self._batch: list[Change] = []
         self._next_number: int | None = None
         self._failure: Exception | None = None
@@ -66,8 +73,10 @@ class Subscription(Feed):
             self._retry_at = time.monotonic() + RETRY_INTERVAL
             await self._forget_gone(self._id)
             await self._monitor_missing(self._id)
+        if self._polled:
+            await self._poll(self._polled)
         asked_at = time.monotonic()
-        due = (self._audit.due(asked_at) | self._intake.unconfirmed()) & self._items.keys()
+        due = (self._audit.due(asked_at) | self._intake.unconfirmed()) & (self._items.keys() - self._gone)
         if due and not self._intake.lossless:
             self._intake.take(*self._audit.judge(await self._read(due), asked_at))
 
@@ -90,31 +99,53 @@ class Subscription(Feed):
         self._silent_at = time.monotonic() + self._patience
         return int(granted.SubscriptionId)
 
+    async def _verify(self, addresses: Collection[Address], *, names_too: bool) -> Collection[Address]:
+        refused = await super()._verify(addresses, names_too=names_too)
+        self._gone.update(refused)
+        return refused
+
     async def _forget_gone(self, subscription: int) -> None:
         gone, self._gone = self._gone & self._items.keys(), set()
-        for batch in self._session.batches("monitor", [self._items.pop(address) for address in gone]):
-            await self._session.services.delete_monitored_items(ua.DeleteMonitoredItemsParameters(subscription, batch))
+        delete = self._session.services.delete_monitored_items
+        items = [self._items.pop(address) for address in gone]
+        await self._session.in_batches(
+            "monitor", items, lambda batch: delete(ua.DeleteMonitoredItemsParameters(subscription, batch))
+        )
 
     async def _monitor_missing(self, subscription: int) -> None:
         """Some PLCs publish their nodes, and even their namespaces, long after they accept sessions."""
-        missing = [address for address in self._handles if address not in self._items]
-        nodes = self._session.resolve(missing)
+        missing = [address for address in self._handles if address not in self._items and address not in self._polled]
+        refused = await self._verify(missing, names_too=True)
+        self._gone.difference_update(missing)
+        nodes = self._session.resolve([address for address in missing if address not in refused])
         self._nodes |= nodes
-        for address in missing:
-            if address not in nodes:
-                self._intake.report(address, NO_NAMESPACE)
-        for batch in self._session.batches("monitor", list(nodes)):
-            items = [self._item(address, nodes[address]) for address in batch]
-            results = await self._session.services.create_monitored_items(
-                ua.CreateMonitoredItemsParameters(subscription, ua.TimestampsToReturn.Both, items)
-            )
-            for address, result in zip(batch, results, strict=True):
-                if accepted := result.StatusCode.is_good():
-                    self._items[address] = result.MonitoredItemId
-                    on_its_way = 2 * (self._publishing + result.RevisedSamplingInterval / 1000)
-                    self._audit.grace = max(self._audit.grace, LEAST_GRACE, min(on_its_way, self._period))
-                    self._audit.expect(address, time.monotonic())
-                self._intake.report(address, "" if accepted else result.StatusCode.name)
+        items = [self._item(address, node) for address, node in nodes.items()]
+        results = await self._session.in_batches("monitor", items, partial(self._create_items, subscription))
+        for address, result in zip(nodes, results, strict=True):
+            if result.StatusCode.value == StatusCodes.BadTooManyMonitoredItems and not self._intake.lossless:
+                if not self._polled:
+                    log.info(
+                        "%s: the server has no monitored items left, so the rest is polled.", self._intake.health.name
+                    )
+                self._polled.add(address)
+                continue
+            if accepted := result.StatusCode.is_good():
+                self._items[address] = result.MonitoredItemId
+                on_its_way = 2 * (self._publishing + result.RevisedSamplingInterval / 1000)
+                self._audit.grace = max(self._audit.grace, LEAST_GRACE, min(on_its_way, self._period))
+                self._audit.expect(address, time.monotonic())
+            self._intake.report(address, "" if accepted else result.StatusCode.name)
+
+    async def _create_items(
+        self, subscription: int, items: list[ua.MonitoredItemCreateRequest]
+    ) -> list[ua.MonitoredItemCreateResult]:
+        request = ua.CreateMonitoredItemsParameters(subscription, ua.TimestampsToReturn.Both, items)
+        try:
+            return await self._session.services.create_monitored_items(request)
+        except UaStatusCodeError as error:
+            if error.code != StatusCodes.BadTooManyMonitoredItems:
+                raise
+            return [ua.MonitoredItemCreateResult(ua.StatusCode(ua.UInt32(error.code)))] * len(items)
 
     def _item(self, address: Address, node: ua.NodeId) -> ua.MonitoredItemCreateRequest:
         parameters = ua.MonitoringParameters(
@@ -137,7 +168,10 @@ class Subscription(Feed):
             await self._collect(response.NotificationMessage)
             if not self._failure and (not response.MoreNotifications or len(self._batch) > MAX_CHANGES_PER_BATCH):
                 batch, self._batch = self._batch, []
-                self._intake.take(self._audit.hear(batch, time.monotonic()))
+                refused = await self._verify({node for node, _ in batch}, names_too=False)
+                batch = [change for change in batch if change[0] not in refused]
+                if not self._failure:
+                    self._intake.take(self._audit.hear(batch, time.monotonic()))
                 if self._intake.lossless:
                     await self._intake.room()
         except Exception as error:  # asyncua would log it and carry on

@@ -16,6 +16,8 @@ STATUS_CODES = {
     Quality.BAD: StatusCodes.Bad,
 }
 
+NODE_IS_GONE = (StatusCodes.BadNodeIdUnknown, StatusCodes.BadNodeIdInvalid)
+
 INTEGER_RANGES = {
     ua.VariantType.SByte: range(-(2**7), 2**7),
     ua.VariantType.Byte: range(2**8),

@@ -13,7 +13,7 @@ from softsensor.connectors.drops import Drop
 from softsensor.connectors.health import Health
 from softsensor.connectors.opcua.addresses import CHECK_IT, Address, tags_of, targets
 from softsensor.connectors.opcua.outlet import Outlet
-from softsensor.connectors.opcua.session import Session
+from softsensor.connectors.opcua.session import NO_NODE, Session
 from softsensor.connectors.opcua.tasks import heed_cancellation
 from softsensor.connectors.opcua.values import content, heartbeat_as, number_as, quality_as
 from softsensor.samples import Estimate, Quality
@@ -105,8 +105,10 @@ class Writer:
         return {address for address, refusal in refusals.items() if not refusal}
 
     async def _learn_kinds(self, session: Session, addresses: list[Address]) -> dict[Address, str]:
-        """Returns why an element cannot be written."""
-        nodes, refusals = session.resolve(addresses), {}
+        """Returns why a tag that the server has cannot be written."""
+        unusable = await session.verify({address.whole for address in addresses})
+        nodes = session.resolve([address for address in addresses if address.whole not in unusable])
+        refusals = {a: why for a in addresses if (why := unusable.get(a.whole, NO_NODE)) != NO_NODE}
         data_types = await session.read(list(nodes.values()), AttributeIds.DataType)
         for address, data_type in zip(nodes, map(content, data_types), strict=True):
             if not isinstance(data_type, ua.NodeId):

@@ -6,7 +6,7 @@ import pytest
 
 from softsensor.samples import Quality
 from tests.support.environment import eventually
-from tests.support.opcua import LAB, running, unit
+from tests.support.opcua import LAB, estimate, running, unit
 
 both_feeds = pytest.mark.parametrize("feed", [{}, {"poll": 0.05}], ids=["subscription", "polling"])
 
@@ -149,6 +149,20 @@ async def test_a_daemon_that_starts_during_maintenance_knows_that_the_level_was_
     async with running(config) as restarted:
         await restarted.problem("is under maintenance")
     assert restarted.readings == []
+
+
+@pytest.mark.parametrize("settings", [{}, {"poll": 0.05}], ids=["subscribed", "polled"])
+async def test_a_server_that_takes_fewer_nodes_in_a_request_than_it_states(plant, tag, settings):
+    signals = {name: plant.node(tag(name, 1.0)) for name in "abc"}
+    written = {name: tag(name, 0.0, writable=True) for name in "xyz"}
+    plant.fault(unstated_limit=2)
+    config = unit(plant.url, signals, {name: plant.node(each) for name, each in written.items()}, settings)
+    async with running(config) as daemon:
+        for name in signals:
+            await daemon.sees(name, 1.0)
+        daemon.connector.publish("r1", estimate(x=1.0, y=2.0, z=3.0))
+        await eventually(lambda: [*map(plant.get, written.values())] == [1.0, 2.0, 3.0], "the writes")
+        assert (daemon.status.problem, daemon.status.connections) == ("", 1)
 
 
 async def test_a_plc_that_needs_six_seconds_for_a_session(plant, tag):

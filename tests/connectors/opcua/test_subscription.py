@@ -67,3 +67,15 @@ def test_a_change_on_its_way_is_waited_for_and_one_that_a_read_overtook_is_not_t
     assert (audit.judge({node: third}, 32), silences) == (([(node, third)], []), [node])
     assert audit.hear([(node, second), (node, third)], 33) == [(node, third)]
     assert audit.due(34) == set()
+
+
+@pytest.mark.parametrize("refused", ["item", "request"])
+async def test_tags_for_which_the_server_has_no_monitored_item_left_are_polled(plant, tag, refused):
+    names = {"T": tag("T", 20.0), "F": tag("F", 1.0)}
+    plant.fault(no_items_left={names["F"]: refused})
+    async with running(unit(plant.url, {signal: plant.node(name) for signal, name in names.items()})) as daemon:
+        await daemon.sees("F", 1.0)
+        plant.set_many([(names["T"], 21.0), (names["F"], 2.0)])
+        await daemon.sees("T", 21.0)
+        await daemon.sees("F", 2.0)
+        assert (daemon.status.problem, daemon.status.dropped, daemon.status.connections) == ("", {}, 1)

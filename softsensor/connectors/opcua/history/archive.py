@@ -11,7 +11,7 @@ from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.uaerrors._base import UaStatusCodeError
 
 from softsensor.connectors.opcua.addresses import Address
-from softsensor.connectors.opcua.session import Session, standard_node
+from softsensor.connectors.opcua.session import NO_NAMESPACE, Session, standard_node
 from softsensor.connectors.opcua.structures import Structures
 from softsensor.connectors.opcua.values import as_datetime, content, seconds, status_code, status_name
 
@@ -132,7 +132,7 @@ class Archive:
 
     def _node(self, address: Address) -> ua.NodeId:
         if (node := address.resolve(self._session.namespaces)) is None:
-            raise NoHistoryError("the server has no such namespace")
+            raise NoHistoryError(NO_NAMESPACE)
         return node
 
 

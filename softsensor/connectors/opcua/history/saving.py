@@ -17,11 +17,12 @@ from softsensor.config.logs import LogFormat
 from softsensor.config.schema import Config
 from softsensor.connectors.base import Reading
 from softsensor.connectors.health import Health
-from softsensor.connectors.opcua.addresses import check_connections, sources
+from softsensor.connectors.opcua.addresses import Wiring, check_connections, sources
 from softsensor.connectors.opcua.assembly import login_of
 from softsensor.connectors.opcua.history.archive import Archive, NoHistoryError
 from softsensor.connectors.opcua.history.recall import Recall
 from softsensor.connectors.opcua.intake import new_tag
+from softsensor.connectors.opcua.known_tags import KnownTags
 from softsensor.connectors.opcua.login import Login
 from softsensor.connectors.opcua.results import ResultTag
 from softsensor.connectors.opcua.session import Session, open_session
@@ -72,7 +73,7 @@ def save_history(
         for name, settings in wired.items():
             health = Health(settings.url or "")
             tags = [new_tag(config, signal, source, health) for signal, source in sources(config, name).items()]
-            wanting = ask(health.name, _read(login_of(config, settings, name), tags, start, end, write))
+            wanting = ask(health.name, _read(login_of(config, settings, name), (config, name), tags, start, end, write))
             reasons |= {tag.name: wanting.get(tag, "") for tag in tags}
         notes = list(_notes(config, out, counts, reasons))
         if not counts:
@@ -81,10 +82,13 @@ def save_history(
 
 
 async def _read(
-    login: Login, tags: list[Tag], start: float, end: float, write: Callable[[list[Reading], float], None]
+    login: Login, unit: Wiring, tags: list[Tag], start: float, end: float, write: Callable[[list[Reading], float], None]
 ) -> dict[Tag, str]:
     async with AsyncExitStack() as stack:
-        session = await _either(login, stack)
+        session = await _either(login, unit, stack)
+        refusals = await session.verify({node for tag in tags for node in tag.nodes})
+        unusable = {tag: refusals[node] for tag in tags for node in tag.nodes if node in refusals}
+        tags = [tag for tag in tags if tag not in unusable]
         archive, now = Archive(session), Now(end, 0.0, session.skew or 0.0)
         closing = {}
         for node in {node for tag in tags for node in tag.nodes}:
@@ -98,18 +102,22 @@ async def _read(
         recall = Recall(archive, since, now, closing)
         async for readings in recall.readings():
             write(readings, min(max(recall.told_until - start, 0.0) / (end - start), 1.0))
-        return recall.wanting
+        return recall.wanting | unusable
 
 
-async def _either(login: Login, stack: AsyncExitStack) -> Session:
+async def _either(login: Login, unit: Wiring, stack: AsyncExitStack) -> Session:
     """A session with the first of a pair that answers."""
-    url, timeout = login.settings.url or "", login.settings.timeout
+
+    async def connect(url: str) -> Session:
+        known = KnownTags([unit], url, read_only=True)  # the note is the daemon's
+        return await stack.enter_async_context(open_session(login, url, login.settings.timeout, known))
+
     try:
-        return await stack.enter_async_context(open_session(login, url, timeout))
+        return await connect(login.settings.url or "")
     except Exception:
         if login.settings.standby_url is None:
             raise
-    return await stack.enter_async_context(open_session(login, login.settings.standby_url, timeout))
+    return await connect(login.settings.standby_url)
 
 
 def _row(config: Config, reading: Reading) -> list[str]:
