@@ -11,7 +11,7 @@ from typing import TypeVar
 from asyncua import ua
 from asyncua.client.client import Client
 from asyncua.common.node import Node
-from asyncua.common.ua_utils import data_type_to_variant_type
+from asyncua.common.ua_utils import data_type_to_variant_type, get_base_data_type
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
@@ -199,6 +199,10 @@ class Session:
             return await data_type_to_variant_type(Node(self.services.session, data_type))
         except (UaError, ValueError):
             return ua.VariantType.Null
+
+    async def base_type(self, data_type: ua.NodeId) -> ua.NodeId:
+        """The standard's type that it stems from, which may be an abstract one."""
+        return (await get_base_data_type(Node(self.services.session, data_type))).nodeid
 
     async def write(self, values: Mapping[Address, ua.Variant]) -> list[ua.StatusCode]:
         """Writes values alone: many servers refuse one that comes with a status or a timestamp."""

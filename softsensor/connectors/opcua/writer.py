@@ -7,20 +7,28 @@ from typing import TypeVar
 
 from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
 
 from softsensor.config.schema import Config
 from softsensor.connectors.drops import Drop
 from softsensor.connectors.health import Health
 from softsensor.connectors.opcua.addresses import CHECK_IT, Address, tags_of, targets
 from softsensor.connectors.opcua.outlet import Outlet
-from softsensor.connectors.opcua.session import NO_NODE, Session
+from softsensor.connectors.opcua.session import NO_NODE, Session, standard_node
 from softsensor.connectors.opcua.tasks import heed_cancellation
-from softsensor.connectors.opcua.values import content, heartbeat_as, number_as, quality_as
+from softsensor.connectors.opcua.values import INTEGER_RANGES, content, heartbeat_as, number_as, quality_as
 from softsensor.samples import Estimate, Quality
 
-T = TypeVar("T")
+T = TypeVar("T", bound=float)
 
 LEAST_PATIENCE = 2.0
+ROUNDING_SHARE, ROUNDING_SD = 0.01, 0.5
+"""An integer tag may move a value by this share of it, or by this many of its standard deviations."""
+_ABSTRACT_INTEGERS = {
+    standard_node(ObjectIds.Integer): ua.VariantType.Int64,
+    standard_node(ObjectIds.UInteger): ua.VariantType.UInt64,
+}
+_TOO_COARSE = "use a Float tag, or give the estimate a smaller unit"
 
 
 class Writer:
@@ -65,7 +73,11 @@ class Writer:
         if estimate.quality == Quality.UNCERTAIN:
             await self._send(outlet, self._qualities(estimate.quality, set(usable)), quality_as)
         values = {self._targets[name]["node"]: value for name, value in usable.items()}
-        accepted = await self._send(outlet, values, number_as)
+        tolerances = {
+            self._targets[name]["node"]: max(ROUNDING_SHARE * abs(value), ROUNDING_SD * estimate.sd.get(name, 0.0))
+            for name, value in usable.items()
+        }
+        accepted = await self._send(outlet, values, number_as, tolerances)
         written = {name for name in usable if self._targets[name]["node"] in accepted}
         qualities = self._qualities(estimate.quality, written)
         accepted = await self._send(outlet, qualities, quality_as)
@@ -85,15 +97,22 @@ class Writer:
         return worst
 
     async def _send(
-        self, outlet: Outlet, values: Mapping[Address, T], convert: Callable[[ua.VariantType, T], ua.Variant | None]
+        self,
+        outlet: Outlet,
+        values: Mapping[Address, T],
+        convert: Callable[[ua.VariantType, T], ua.Variant | None],
+        tolerances: Mapping[Address, float] = {},
     ) -> set[Address]:
         """Writes each value in its tag's own type. Returns the tags that took theirs."""
         refusals = dict.fromkeys(values, "the server has no such tag")
         refusals |= await self._learn_kinds(outlet.session, [each for each in values if each not in self._kinds])
         variants = {}
         for address in filter(self._kinds.__contains__, values):
-            if (variant := convert(self._kinds[address], values[address])) is None:
-                refusals[address] = f"its type, {self._kinds[address].name}, cannot hold the value"
+            kind, value = self._kinds[address], values[address]
+            if (variant := convert(kind, value)) is None:
+                refusals[address] = f"its type, {kind.name}, cannot hold the value"
+            elif kind in INTEGER_RANGES and address in tolerances and abs(variant.Value - value) > tolerances[address]:
+                refusals[address] = f"its type, {kind.name}, would round {value:.4g} to {variant.Value}; {_TOO_COARSE}"
             else:
                 variants[address] = variant
         patience = outlet.session.timeout
@@ -116,8 +135,7 @@ class Writer:
             if address.part and not await _addresses_elements(session, nodes[address], address.part):
                 refusals[address] = "the server does not offer that element by itself"
                 continue
-            kind = await session.built_in_type(data_type)
-            self._kinds[address] = ua.VariantType.Double if kind == ua.VariantType.Variant else kind  # any number
+            self._kinds[address] = await _type_to_write(session, nodes[address], data_type)
         return refusals
 
     def _report(self, address: Address, refusal: str) -> None:
@@ -126,6 +144,16 @@ class Writer:
         if refusal:
             self._kinds.pop(address, None)
             self._health.count(Drop.REFUSED)
+
+
+async def _type_to_write(session: Session, node: ua.NodeId, data_type: ua.NodeId) -> ua.VariantType:
+    """A tag of an abstract integer type keeps the width that its value has. Any other abstract type takes a Double."""
+    if (kind := await session.built_in_type(data_type)) != ua.VariantType.Variant:
+        return kind
+    if (widest := _ABSTRACT_INTEGERS.get(await session.base_type(data_type))) is None:
+        return ua.VariantType.Double
+    present = (await session.read([node]))[0].Value
+    return present.VariantType if present and present.VariantType in INTEGER_RANGES else widest
 
 
 async def _addresses_elements(session: Session, node: ua.NodeId, part: str) -> bool:

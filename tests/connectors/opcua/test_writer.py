@@ -1,6 +1,8 @@
 import itertools
 import math
 
+import pytest
+
 from softsensor.samples import Quality
 from tests.support.environment import eventually
 from tests.support.opcua import estimate, running, unit
@@ -51,6 +53,35 @@ async def test_a_refused_write_is_reported_and_makes_the_shared_quality_tag_bad(
         for words in ("BadUserAccessDenied", "its type, Byte, cannot hold the value", "no such tag"):
             assert words in daemon.status.problem
         assert (daemon.status.dropped, daemon.status.connections) == ({"refused": 3}, 1)
+
+
+async def test_an_integer_tag_gets_no_value_that_rounding_would_make_wrong(plant, tag):
+    x, quality, beat = (tag(name, 0, "Int16", True) for name in ("x", "q", "beat"))
+    target = {"node": plant.node(x), "quality": plant.node(quality), "heartbeat": plant.node(beat)}
+    async with running(unit(plant.url, estimates={"x": target})) as daemon:
+        await daemon.connected()
+        for published, writes in [
+            (estimate(x=370.4), [("x", 370), ("q", 0)]),
+            (estimate(x=3.7, sd={"x": 1.0}), [("x", 4), ("q", 0)]),
+            (estimate(x=3.7, sd={"x": 0.1}), [("q", 2)]),
+            (estimate(x=0.37), [("q", 2)]),
+        ]:
+            assert (await write_back(plant, daemon, beat, published))[:-1] == writes
+        assert "its type, Int16, would round 0.37 to 0; use a Float tag" in daemon.status.problem
+        assert daemon.status.dropped == {"refused": 2}
+
+
+@pytest.mark.parametrize(("declared", "held"), [("UInteger", "UInt16"), ("Integer", "Int32"), ("Number", "Double")])
+async def test_a_tag_of_an_abstract_type(plant, tag, declared, held):
+    x, beat = tag("x", 0, held, True), tag("beat", 0, held, True)
+    for name in (x, beat):
+        plant.declare(name, declared)
+    target = {"node": plant.node(x), "heartbeat": plant.node(beat)}
+    async with running(unit(plant.url, estimates={"x": target})) as daemon:
+        await daemon.connected()
+        daemon.connector.publish("r1", estimate(x=370.25))
+        await eventually(lambda: plant.get(beat) == 1, "the heartbeat", 10)
+        assert (plant.get(x), daemon.status.problem) == (370.25 if declared == "Number" else 370, "")
 
 
 async def test_a_write_that_the_server_clamps_did_not_take(plant, tag):
