@@ -93,6 +93,9 @@ class Plant:
         """Replaces the numbered tags, as loading a PLC does. `program` maps each number to ("folder/name", value)."""
         self._call("download", program=list(program.items()))
 
+    def present_certificate(self, der):
+        self._call("present_certificate", der=der.hex())
+
     def declare(self, name, data_type):
         """Gives a tag another DataType, such as an abstract one."""
         self._call("declare", name=name, data_type=data_type)

@@ -21,6 +21,7 @@ from asyncua import Server, ua
 from asyncua.common.callback import CallbackType
 from asyncua.common.structures104 import new_enum, new_struct, new_struct_field
 from asyncua.common.utils import ServiceError
+from asyncua.crypto import uacrypto
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server import uaprocessor
 from asyncua.server.internal_session import InternalSession
@@ -146,6 +147,15 @@ class PlantServer:
             for each, text in ((parent, folder), (node, name)):
                 space[each].attributes[attributes.BrowseName].value = ua.DataValue(ua.QualifiedName(text, self.index))
             await self.server.write_attribute_value(node, ua.DataValue(value))
+
+    async def present_certificate(self, der):
+        """In place of its own, for the same key. asyncua could not load one that is not strict DER."""
+        own, der = self.server.iserver.certificate, bytes.fromhex(der)
+        opcua_plant_faults.wrap(uacrypto, "der_from_x509")(
+            lambda original, each: der if each == own else original(each)
+        )
+        for endpoint in self.server.iserver.endpoints:
+            endpoint.ServerCertificate = der
 
     async def declare(self, name, data_type):
         node = self.server.get_node(ua.NodeId(name, self.index))

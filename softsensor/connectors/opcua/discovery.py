@@ -8,10 +8,18 @@ from asyncua import ua
 from asyncua.client.client import Client
 from asyncua.crypto.security_policies import SecurityPolicy, SecurityPolicyBasic256Sha256
 from asyncua.ua.uaerrors._base import UaError, UaStatusCodeError
-from cryptography import x509
 
-from softsensor.connectors.opcua.certificates import describe, first_of_chain, issuers_in_chain
-from softsensor.connectors.opcua.login import MODES, POLICIES, UNSECURED, CarefulClient, Login, Route, ServerError
+from softsensor.connectors.opcua.certificates import Certificate, describe, first_of_chain, issuers_in_chain
+from softsensor.connectors.opcua.login import (
+    MODES,
+    POLICIES,
+    UNSECURED,
+    WRONG_TIME,
+    CarefulClient,
+    Login,
+    Route,
+    ServerError,
+)
 from softsensor.connectors.opcua.values import status_name
 
 # A wrong guess can cost a whole timeout.
@@ -49,13 +57,13 @@ async def find_route(login: Login, url: str, timeout: float) -> Route:
         ) from None
 
 
-async def server_certificate(url: str, timeout: float) -> x509.Certificate:
+async def server_certificate(url: str, timeout: float) -> Certificate:
     """The certificate that a server presents, unverified."""
     for address in (url, _discovery_url(url)):
         with contextlib.suppress(_RefusedError):
             for endpoint in await _endpoints(address, timeout):
                 if endpoint.ServerCertificate:
-                    return first_of_chain(endpoint.ServerCertificate)
+                    return _parsed(endpoint.ServerCertificate)
             raise ServerError("the server has no certificate. Turn on security in its own settings.")
     raise ServerError(
         "the server refuses discovery. Export its certificate with its own tools, and leave out --server."
@@ -84,16 +92,23 @@ def _choose(login: Login, url: str, endpoints: list[ua.EndpointDescription]) -> 
     )
 
 
-def _trusted_peer(login: Login, url: str, chain: bytes) -> x509.Certificate | None:
+def _trusted_peer(login: Login, url: str, chain: bytes) -> Certificate | None:
     if login.identity is None:
         return None
-    peer = first_of_chain(chain)
+    peer = _parsed(chain)
     if not login.identity.trusts(peer, urlsplit(url).hostname, issuers_in_chain(chain)):
         raise ServerError(
             f"the server's certificate is not trusted: {describe(peer)}. If it is the right one, "
             f"put it in {login.table}.trust; `softsensor certificate --server URL` fetches it."
         )
     return peer
+
+
+def _parsed(chain: bytes) -> Certificate:
+    try:
+        return first_of_chain(chain)
+    except ValueError:
+        raise ServerError("the server's certificate cannot be read. Make a new one in the server's settings.") from None
 
 
 async def _endpoints(url: str, timeout: float) -> list[ua.EndpointDescription]:
@@ -124,6 +139,8 @@ async def _channel(client: Client) -> AsyncIterator[Client]:
         yield client
         await client.close_secure_channel()
     except UaStatusCodeError as error:
+        if error.code in WRONG_TIME:  # no other route would help
+            raise
         raise _RefusedError(status_name(error.code)) from None
     except (UaError, AssertionError, ConnectionError, TimeoutError):
         if greeted:

@@ -10,12 +10,18 @@ from asyncua.client.client import Client
 from asyncua.crypto import security_policies
 from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.uaerrors._base import UaStatusCodeError
-from cryptography import x509
 from pydantic import SecretStr
 
 from softsensor.config.opcua import OpcuaConnection
 from softsensor.connectors.opcua.addresses import NAMESPACE
-from softsensor.connectors.opcua.certificates import Identity, as_der, load_identity
+from softsensor.connectors.opcua.certificates import (
+    Certificate,
+    Identity,
+    as_der,
+    first_of_chain,
+    load_identity,
+    strict,
+)
 from softsensor.connectors.opcua.values import status_name
 from softsensor.errors import ConfigError
 
@@ -40,6 +46,7 @@ LOGIN_REFUSALS = (
 )
 
 _CERTIFICATE_REFUSED = "the server refused our certificate ({}). Add it to the server's trusted ones."
+WRONG_TIME = (StatusCodes.BadCertificateTimeInvalid, StatusCodes.BadCertificateIssuerTimeInvalid)
 
 
 class ServerError(Exception):
@@ -55,7 +62,7 @@ class Route(NamedTuple):
 
     url: str
     policy: type[security_policies.SecurityPolicy] = UNSECURED
-    peer: x509.Certificate | None = None
+    peer: Certificate | None = None
 
 
 class CarefulClient(Client):
@@ -71,6 +78,15 @@ class CarefulClient(Client):
         if self._password and plain and self.security_policy.Mode == MODES["sign"]:
             raise ServerError('the server wants the password unencrypted. Use security = "sign-and-encrypt".')
         return await super().activate_session(*arguments, **keys)
+
+    def _encrypt_password(self, password: str, policy_uri: str) -> tuple[bytes, str]:
+        """asyncua takes the key from the server's certificate, which it can parse only as strict DER."""
+        policy, issued = self.security_policy, self.security_policy.peer_certificate
+        policy.peer_certificate = as_der(strict(first_of_chain(issued or b"")))
+        try:
+            return super()._encrypt_password(password, policy_uri)
+        finally:
+            policy.peer_certificate = issued
 
 
 @dataclass(frozen=True)
@@ -108,8 +124,10 @@ class Login:
         client.application_uri = f"urn:{socket.gethostname()}:softsensor"
         if (identity := self.identity) and route.peer:
             client.application_uri = identity.application_uri
-            ours, mode = (as_der(identity.certificate), identity.key_as_der), MODES[self.settings.mode]
-            await client.set_security(route.policy, *ours, None, as_der(route.peer), mode)
+            # Not by `set_security`, which parses the server's certificate again and refuses one that is not strict DER.
+            policy: Any = route.policy(route.peer, identity.certificate, identity.key, MODES[self.settings.mode])
+            client.security_policy = policy
+            client.uaclient.set_security(policy)
         return client
 
     async def log_in(self, client: Client) -> None:
@@ -141,6 +159,11 @@ def explain(error: Exception) -> str:
         return "the server does not answer. Check it and the network. If it is only slow, raise its timeout."
     if isinstance(error, UaStatusCodeError):
         name = status_name(error.code)
+        if error.code in WRONG_TIME:
+            return (
+                f"by the server's clock our certificate is not valid now ({name}). Check that clock, since a PLC may "
+                "lose the date. If it is right, make a new certificate with `softsensor certificate`."
+            )
         if name.startswith(("BadCertificate", "BadSecurityChecks")):
             return _CERTIFICATE_REFUSED.format(name)
         return f"the server answered {name}."
@@ -148,5 +171,7 @@ def explain(error: Exception) -> str:
         return "the server's name is unknown. Check the address."
     if isinstance(error, OSError):
         reason = os.strerror(error.errno) if error.errno else "closed by the server"
+        if getattr(error, "winerror", None):  # Windows' own codes all have the errno of an invalid argument
+            reason = (error.strerror or reason).rstrip(".")
         return f"no connection ({reason}). Check the address, and that the server is running."
     return f"the server's answer was not understood ({type(error).__name__}). Check the address."

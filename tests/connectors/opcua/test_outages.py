@@ -2,11 +2,13 @@
 
 import asyncio
 import contextlib
+import errno
 import time
 
 import psutil
 import pytest
 
+from softsensor.connectors.opcua.login import explain
 from softsensor.connectors.opcua.session import Session
 from tests.support.environment import eventually
 from tests.support.opcua import LAB, Daemon, estimate, running, unit
@@ -161,3 +163,9 @@ async def test_a_proxy_that_drops_each_connection_costs_no_timeout_and_does_not_
             await eventually(lambda: len(dropped) > 5, "further attempts")
     logged = [record.message for record in caplog.records if record.name.startswith("softsensor")]
     assert 0 < len(logged) == len(set(logged))
+
+
+def test_a_refused_connection_is_told_in_windows_own_words():
+    error = ConnectionRefusedError(errno.EINVAL, "The remote computer refused the network connection.")
+    error.winerror = 1225
+    assert "no connection (The remote computer refused the network connection)." in explain(error)

@@ -1,6 +1,9 @@
+import asyncio
+import hashlib
 import ipaddress
 import logging
 import shutil
+import ssl
 import tomllib
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -96,6 +99,39 @@ async def test_an_authority_is_enough_where_discovery_has_its_own_path_and_the_s
             await daemon.problem("is not trusted")
             plant.fault(issuers=as_der(issuer).hex())
             await daemon.sees("T", 20.0)
+
+
+async def test_a_server_whose_certificate_is_not_strict_der(certificates, tmp_path, monkeypatch):
+    critical = bytes.fromhex("0603551d13 0101ff")  # the basic constraints; false is the default, and DER omits it
+    der = certificates["theirs"][0].read_bytes().replace(critical, critical[:-1] + b"\0")
+    with pytest.raises(ValueError, match="EncodedDefault"):
+        x509.load_der_x509_certificate(der)
+    monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
+    (tmp_path / "plc.pem").write_text(ssl.DER_cert_to_PEM_cert(der))
+    with Plant({"T": 20.0}, certificate=certificates["theirs"], login=("reader", PASSWORD)) as plant:
+        plant.present_certificate(der)
+
+        def trusting(path):
+            login = {"username": "reader", "password": {"env": "PLC_PASSWORD"}}
+            return unit(plant.url, {"T": plant.node("T")}, opcua=login | credentials(certificates["ours"], path))
+
+        thumbprint = hashlib.sha1(der).hexdigest().upper()
+        async with running(trusting(certificates["theirs"][0])) as daemon:
+            assert thumbprint in await daemon.problem("is not trusted")
+        for file in certificates["ours"]:
+            shutil.copy(file, tmp_path / f"softsensor{file.suffix}")
+        await asyncio.to_thread(invoke, "certificate", str(tmp_path), "--server", plant.url)
+        assert (tmp_path / "trusted" / f"{thumbprint}.der").read_bytes() == der
+        for path in (tmp_path / "trusted", tmp_path / "plc.pem"):
+            async with running(trusting(path)) as daemon:
+                await daemon.sees("T", 20.0, 10)
+
+
+@pytest.mark.parametrize(("at", "discovery"), [("channel", None), ("session", None), ("channel", "/nowhere")])
+async def test_a_certificate_that_is_out_of_date_points_at_the_servers_clock(reader, secure_plant, at, discovery):
+    secure_plant.fault(certificate_refusal=(at, "BadCertificateTimeInvalid"), unsecured_discovery_at=discovery)
+    async with running(reader()) as daemon:
+        assert "Check that clock" in await daemon.problem("(Bad")
 
 
 async def test_a_wrong_password_is_refused(reader, secure_plant):

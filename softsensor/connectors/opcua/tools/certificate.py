@@ -13,6 +13,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from softsensor.config.opcua import Opcua
 from softsensor.connectors.opcua.certificates import (
+    Certificate,
     as_der,
     describe,
     first_of_chain,
@@ -108,6 +109,6 @@ def make_certificate(certificate_path: Path, key_path: Path, hosts: list[str], y
     return certificate
 
 
-def save_certificate(certificate: x509.Certificate, path: Path) -> None:
+def save_certificate(certificate: Certificate, path: Path) -> None:
     with path.open("xb") as file:
         file.write(as_der(certificate))
