@@ -1,7 +1,8 @@
 """Files that a command writes: never over an input, and into place only when whole."""
 
 import os
-import tempfile
+import secrets
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,12 +31,16 @@ def replacing(target: Path) -> Iterator[Path]:
             yield target
             return
         target = target.resolve()
-        with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as folder:
-            partial = Path(folder, target.name)
+        # Not by tempfile: its folders are private, and on Windows a file keeps that when it is moved out.
+        (folder := target.with_name(f".{target.name}.{secrets.token_hex(4)}")).mkdir()
+        try:
+            partial = folder / target.name
             yield partial
             with partial.open("rb+") as written:
                 os.fsync(written.fileno())
             partial.replace(target)
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
     except OSError as error:
         raise InputError(
             f"{target}: cannot be written ({error.strerror or error}). "
