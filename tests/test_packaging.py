@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 
 import pytest
@@ -35,6 +36,12 @@ def test_the_wheel_has_every_page_script_and_example(wheel):
     with zipfile.ZipFile(wheel) as packed:
         missing = {path.relative_to(ROOT).as_posix() for path in files} - set(packed.namelist())
     assert (ROOT / "softsensor/py.typed" in files, missing) == (True, set())
+
+
+@pytest.mark.parametrize("library", ["asyncua", "paho-mqtt"])
+def test_a_library_whose_private_parts_are_used_is_pinned_to_the_tested_version(library):
+    [locked] = [line for line in (ROOT / "requirements.lock").read_text().split() if line.startswith(f"{library}==")]
+    assert locked in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
 
 
 @pytest.mark.parametrize("source", ["wheel", "git_url"])

@@ -113,6 +113,7 @@ class Matcher:
 
     def __init__(self, signals: Mapping[str, Signal]) -> None:
         self._names = {name: (signal.column or name, name) for name, signal in signals.items()}
+        self._labs = {name for name, signal in signals.items() if signal.lab}
         self._by_stem: dict[str, dict[str, None]] = defaultdict(dict)
         for name, spellings in self._names.items():
             for spelling in spellings:
@@ -126,6 +127,9 @@ class Matcher:
 
     def wants(self, heading: str) -> bool:
         return bool(self._by_stem and self._ranks(heading))
+
+    def is_lab(self, heading: str) -> bool:
+        return bool(self._labs) and not self._labs.isdisjoint(self.closest([heading]))
 
     def closest(self, headings: Iterable[str]) -> dict[str, list[str]]:
         """For each signal that has any, the headings that match it best."""

@@ -1,29 +1,18 @@
 """What a source's quality codes mean."""
 
-import re
 from typing import Any
 
 from softsensor.config.mqtt import MqttSource
 from softsensor.connectors.mqtt.fields import ABSENT
 from softsensor.samples import Quality
-
-_WORDS = {"good": Quality.GOOD, "ok": Quality.GOOD, "uncertain": Quality.UNCERTAIN}
-_TELEGRAF = re.compile(r"\bstatus((?:good|uncertain|bad)\w*) \(0x[0-9a-f]+\)$")
-_LOST_IN_WORDS = re.compile(r"last.?(usable|known)|no.?data|initial.?value")
-_DOUBTFUL_IN_WORDS = re.compile(r"clamped|sub.?normal|provisional|initial")
-
-_IGNITION_UNCERTAIN = 0x40000100
-_LOST = {*range(68, 72), _IGNITION_UNCERTAIN + 1, _IGNITION_UNCERTAIN + 2}
-"""OPC DA's last usable value, and Ignition's last known value and its stand-in until a first one comes."""
-_DOUBTFUL = {193, 194, 195, 200, 201}
-"""Good by their level, but at a limit (OPC DA), or provisional or initial (Ignition)."""
+from softsensor.source_quality import code_in, of_code, of_word
 
 
-def quality_of(raw: Any, source: MqttSource) -> Quality:
-    """From a JSON field. What is not understood is bad."""
+def quality_of(raw: Any, source: MqttSource, *, lab: bool) -> Quality:
+    """From a JSON field."""
     if not source.quality:
         return Quality.GOOD
-    return _usual(raw) if (quality := mapped(raw, source)) is None else quality
+    return usual(raw, lab=lab) if (quality := mapped(raw, source)) is None else quality
 
 
 def mapped(raw: Any, source: MqttSource) -> Quality | None:
@@ -51,31 +40,10 @@ def spelling(code: Any) -> str:
     return str(int(code) if isinstance(code, float) and code.is_integer() else code).strip().lower()
 
 
-def _usual(raw: Any) -> Quality:
-    """Words, true or false, or an OPC DA code."""
-    if raw is ABSENT or raw is None or raw is True:
+def usual(raw: Any, *, lab: bool) -> Quality:
+    """From a word, true or false, or a code. What is not understood is bad."""
+    if raw is ABSENT or raw is None:
         return Quality.GOOD
-    if isinstance(raw, str):
-        word = raw.strip().lower()
-        if sentence := _TELEGRAF.search(word[-100:]):
-            word = sentence[1]
-        if not (word.isdecimal() and len(word) <= 3):
-            return _of_word(word)
-        raw = int(word)
-    return of_code(raw)
-
-
-def of_code(code: Any) -> Quality:
-    """From a code of OPC DA, Sparkplug or Ignition, which agree where they overlap."""
-    if not isinstance(code, int | float) or code in _LOST:
-        return Quality.BAD
-    if code in _DOUBTFUL or 64 <= code < 128 or _IGNITION_UNCERTAIN <= code < _IGNITION_UNCERTAIN + 256:
-        return Quality.UNCERTAIN
-    return Quality.GOOD if 192 <= code < 256 else Quality.BAD
-
-
-def _of_word(word: str) -> Quality:
-    if _LOST_IN_WORDS.search(word[:100]):
-        return Quality.BAD
-    level = next((quality for start, quality in _WORDS.items() if word.startswith(start)), Quality.BAD)
-    return max(level, Quality.UNCERTAIN) if _DOUBTFUL_IN_WORDS.search(word[:100]) else level
+    text = spelling(raw) if isinstance(raw, str | int | float) else ""
+    quality = of_word(text, lab=lab) if (code := code_in(text)) is None else of_code(code, lab=lab)
+    return Quality.BAD if quality is None else quality

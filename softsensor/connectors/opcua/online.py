@@ -6,12 +6,11 @@ from functools import cached_property
 from time import monotonic
 
 from asyncua import ua
-from asyncua.ua.status_codes import StatusCodes
 
 from softsensor.connectors.base import Progress, Reading
 from softsensor.connectors.opcua.addresses import Address
 from softsensor.connectors.opcua.tags import SKEW_TOLERANCE, Now, Tag
-from softsensor.connectors.opcua.values import seconds, status_code
+from softsensor.connectors.opcua.values import seconds
 from softsensor.samples import Quality
 
 PERIODS_TO_LAPSE = 3
@@ -45,8 +44,6 @@ class OnlineTag(Tag):
     def update(self, address: Address, data: ua.DataValue, now: Now) -> list[Reading]:
         held, stamp = self._held, self._stamp
         self._held, self._stamp = self._measurement(data), data.SourceTimestamp
-        if self._held is not None and status_code(data) == StatusCodes.GoodLocalOverride:  # forced by hand
-            self._held = self._held[0], max(self._held[1], Quality.UNCERTAIN)
         if self._held is None or (self._held, self._stamp) == (held, stamp):
             return []
         if held and Quality.BAD not in (held[1], self._held[1]) and held[0] != self._held[0]:

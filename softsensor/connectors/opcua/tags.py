@@ -126,7 +126,7 @@ class Tag:
         return f"{self.config.name}.{self.name}"
 
     def _measurement(self, data: ua.DataValue) -> tuple[float, Quality] | None:
-        if (measured := measurement(data)) is None:
+        if (measured := measurement(data, lab=self.config.signals[self.name].lab)) is None:
             self.health.drop(
                 Drop.MALFORMED, str(self), "its value is not a number. Give an array or a structure a part"
             )

@@ -9,6 +9,7 @@ from asyncua.ua.status_codes import StatusCodes
 
 from softsensor.connectors.times import seconds_of
 from softsensor.samples import Quality
+from softsensor.source_quality import of_status_code
 
 STATUS_CODES = {
     Quality.GOOD: StatusCodes.Good,
@@ -35,19 +36,10 @@ NO_TIME_YEARS = (1601, 9999)
 EARLIEST_TIME = datetime(1991, 1, 1, tzinfo=UTC).timestamp()
 LATEST_TIME = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
 
-# Codes that say more than their severity does.
-_WORSE_THAN_IT_SEEMS = {
-    StatusCodes.UncertainLastUsableValue: Quality.BAD,
-    StatusCodes.UncertainNoCommunicationLastUsableValue: Quality.BAD,
-    StatusCodes.GoodNoData: Quality.BAD,
-    StatusCodes.GoodClamped: Quality.UNCERTAIN,
-    StatusCodes.GoodSubNormal: Quality.UNCERTAIN,
-}
 _NOT_AS_WRITTEN = (StatusCodes.GoodClamped, StatusCodes.GoodDataIgnored, StatusCodes.GoodLocalOverride)
 
 _EPOCH = ua.DateTime(1970, 1, 1, tzinfo=UTC)
 _OVERFLOW_BITS = 0x480
-_LIMIT_BITS = 0x300
 _STRUCTURE_CHANGED_BIT = 0x8000
 _CODE_BITS = 0xFFFF0000
 
@@ -74,12 +66,9 @@ def structure_changed(data: ua.DataValue) -> bool:
     return data.StatusCode is not None and bool(data.StatusCode.value & _STRUCTURE_CHANGED_BIT)
 
 
-def quality_of(data: ua.DataValue) -> Quality:
-    """A value that is at a limit, or forced to be constant, says only that the true one may lie beyond."""
-    code = status_code(data)
-    limited = data.StatusCode is not None and data.StatusCode.value & _LIMIT_BITS
-    quality = _WORSE_THAN_IT_SEEMS.get(code) or Quality(min(code >> 30, Quality.BAD))
-    return max(quality, Quality.UNCERTAIN) if limited else quality
+def quality_of(data: ua.DataValue, *, lab: bool = False) -> Quality:
+    code = 0 if data.StatusCode is None else data.StatusCode.value
+    return of_status_code(code, lab=lab) if code else Quality.GOOD
 
 
 def alike(one: ua.DataValue, other: ua.DataValue) -> bool:
@@ -100,9 +89,9 @@ def refusal_of_write(result: ua.StatusCode) -> str:
     return "" if result.is_good() and result.value & _CODE_BITS not in _NOT_AS_WRITTEN else result.name
 
 
-def measurement(data: ua.DataValue) -> tuple[float, Quality] | None:
+def measurement(data: ua.DataValue, *, lab: bool = False) -> tuple[float, Quality] | None:
     """A value and its quality, or None if the tag holds something other than a number."""
-    quality, value = quality_of(data), content(data)
+    quality, value = quality_of(data, lab=lab), content(data)
     try:
         number = float(value) if isinstance(value, int | float | str) else None
     except ValueError:

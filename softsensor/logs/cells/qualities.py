@@ -2,55 +2,32 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
+from typing import Protocol
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from softsensor.logs.cells.columns import Column
-from softsensor.logs.names import fold, letters
+from softsensor.logs.names import letters
 from softsensor.logs.place import Place, listed, quoted
 from softsensor.samples import Quality
+from softsensor.source_quality import code_in, of_code, of_status_code, of_word
 
-_TROUBLE = r".*(error|fail|fault|time ?out).*"
-_NO_TROUBLE = r"\W*(with no|without|no|0) (error|fault|failure)s?\W*"
-_WORDS = {
-    Quality.GOOD: r"good.*|gut|ok|valid(ated)?|true|normal|approved|authori[sz]ed|accepted|verified|reviewed"
-    rf"|released|final|finished|corrected|(completed?|pass(ed)?)\b({_NO_TROUBLE}|(?!{_TROUBLE}).*)",
-    Quality.UNCERTAIN: r"uncertain.*|unsicher|questionable|doubtful|suspect|substituted|preliminary",
-    Quality.BAD: rf"bad.*|schlecht|invalid|false|rejected|cancell?ed|{_TROUBLE}",
-}
 _OPC_DA_GOOD = range(192, 220)
-_OPC_UA_UNCERTAIN = 0x4000_0000
 _IN_WORDS = 2
 
-Scheme = Callable[[int], Quality]
 
-
-def by_word(text: str) -> Quality | None:
-    return next((quality for quality, words in _WORDS.items() if re.fullmatch(words, fold(text))), None)
-
-
-def _code(text: str) -> int | None:
-    if re.fullmatch(r"0[xX][\da-fA-F]{1,8}", text):
-        return int(text, 16)
-    return int(match[1]) % 2**32 if (match := re.fullmatch(r"(-?\d{1,10})([.,]0*)?", text)) else None
+class Scheme(Protocol):
+    def __call__(self, code: int, *, lab: bool) -> Quality: ...
 
 
 def clarity(cells: Iterable[str]) -> int:
     """How plainly a column states qualities: 2 in words, 1 in the codes of classic OPC, else 0."""
     distinct = set(cells)
-    if any(by_word(cell) is not None for cell in distinct):
+    if any(of_word(cell) is not None for cell in distinct):
         return _IN_WORDS
-    return int(any(_code(cell) in _OPC_DA_GOOD for cell in distinct))
-
-
-def _opc_da(code: int) -> Quality:
-    return {0xC0: Quality.GOOD, 0x40: Quality.UNCERTAIN}.get(code & 0xC0 if code < 2**16 else 0, Quality.BAD)
-
-
-def _opc_ua(code: int) -> Quality:
-    return Quality(min(code // _OPC_UA_UNCERTAIN, Quality.BAD))
+    return int(any(code_in(cell) in _OPC_DA_GOOD for cell in distinct))
 
 
 class QualityReader:
@@ -64,23 +41,23 @@ class QualityReader:
         self._good = good and {word.casefold() for word in good}
         self._scheme: Scheme | None = None
 
-    def read(self, cells: pl.Series, lines: NDArray[np.int64]) -> NDArray[np.uint8]:
-        meanings = {text: self._quality(text) for text in cells.unique(maintain_order=True)}
+    def read(self, cells: pl.Series, lines: NDArray[np.int64], *, lab: bool) -> NDArray[np.uint8]:
+        meanings = {text: self._quality(text, lab) for text in cells.unique(maintain_order=True)}
         qualities = cells.replace_strict(meanings, return_dtype=pl.UInt8).to_numpy()
         for quality in (Quality.UNCERTAIN, Quality.BAD):
             remark = f"the column {quoted(self._name)} marks the sample as {quality.word}"
             self._place.note_rows(remark, lines, qualities == quality)
         return qualities
 
-    def _quality(self, text: str) -> int:
+    def _quality(self, text: str, lab: bool) -> int:
         if not text:
             return Quality.GOOD
         if self._good:
             return Quality.GOOD if text.casefold() in self._good else Quality.BAD
-        if (code := _code(text)) is not None:
+        if (code := code_in(text)) is not None:
             self._scheme = self._scheme or self._detect_scheme()
-            return self._scheme(code)
-        if (quality := by_word(text)) is not None:
+            return self._scheme(code, lab=lab)
+        if (quality := of_word(text, lab=lab)) is not None:
             return quality
         if not self._in_words:
             raise self._unclear([text])
@@ -89,17 +66,17 @@ class QualityReader:
 
     def _detect_scheme(self) -> Scheme:
         if re.search("valid|good", letters(self._name)):
-            return lambda code: Quality.GOOD if code == 1 else Quality.BAD
+            return lambda code, lab: Quality.GOOD if code == 1 else Quality.BAD
         codes: set[int] = set()
         for cells in self._scan():
-            codes |= {code for text in cells.unique() if (code := _code(text)) is not None}
+            codes |= {code for text in cells.unique() if (code := code_in(text)) is not None}
             if codes.intersection(_OPC_DA_GOOD):
-                return _opc_da
+                return of_code
         if len(codes) == 1 and (only := min(codes)) in (0, 1, 100):
             self._place.note(f"the column {quoted(self._name)} is {only} throughout, which is taken as good")
-            return _opc_ua
+            return of_status_code
         if all(code == 0 or code >= 2**16 for code in codes):
-            return _opc_ua
+            return of_status_code
         raise self._unclear([str(code) for code in sorted(codes)])
 
     def _unclear(self, found: list[str]) -> Exception:

@@ -14,11 +14,11 @@ import polars as pl
 
 from softsensor.logs import names
 from softsensor.logs.cells.columns import Column
-from softsensor.logs.cells.qualities import by_word
 from softsensor.logs.place import Place, listed, quoted
 from softsensor.logs.tables.readings import Undecided
 from softsensor.logs.tables.selection import ORDINARY, kind_columns, setting_for
 from softsensor.samples import Quality
+from softsensor.source_quality import of_word
 
 Role = Literal["vessel", "kind", "run", "batch", "other"]
 Spans = dict[str, tuple[float, float]]
@@ -58,7 +58,7 @@ def label_columns(columns: Sequence[Column]) -> dict[Column, Role]:
 
 def _is_dead(cells: set[str]) -> bool:
     """An instrument that has failed leaves words in its column."""
-    return any(by_word(cell) == Quality.BAD for cell in cells)
+    return any(of_word(cell) == Quality.BAD for cell in cells)
 
 
 def _numbers_vessels(column: Column) -> bool:

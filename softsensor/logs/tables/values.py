@@ -38,7 +38,7 @@ class ValueReader:
         numbers: NumberReader,
         scan: Callable[[int], Iterator[pl.Series]],
     ) -> None:
-        self._place, self._numbers = columns.table.place, numbers
+        self._place, self._numbers, self._is_lab = columns.table.place, numbers, columns.matcher.is_lab
         settings, channels = columns.settings, layout.channels
         self.tags = dict.fromkeys(channel.tag for channel in channels if channel.tag)
         self._qualities = {
@@ -86,7 +86,7 @@ class ValueReader:
                     "skipped a value without a tag", rows.lines, ((tags == "") & (cells != "")).to_numpy()
                 )
             used &= tags.is_in([tag for tag in tags.unique() if tag and wanted(tag)]).to_numpy()
-        marked = self._marked(batch, channel, used)
+        marked = self._marked(batch, channel, used, tags)
         # A historian leaves the value empty when the instrument has failed.
         filled = (cells != "").to_numpy() | (marked == Quality.BAD)
         used &= filled | bool(self.peaks)
@@ -115,11 +115,17 @@ class ValueReader:
         cells = (signs + cells).zip_with(cells.str.contains(r"^[-+.,\d]"), cells)
         return cells.zip_with(~qualifiers.str.contains(r"(?i)^(n\.?d\.?|not detected)$"), pl.Series(["n.d."]))
 
-    def _marked(self, batch: Batch, channel: Channel, used: Mask) -> NDArray[np.uint8]:
+    def _marked(self, batch: Batch, channel: Channel, used: Mask, tags: pl.Series | None) -> NDArray[np.uint8]:
         marked = np.zeros(len(batch), np.uint8)
-        if channel.quality and used.any():
-            written = batch.cells(channel.quality.index).filter(used)
-            marked[used] = self._qualities[channel.quality].read(written, batch.lines.to_numpy()[used])
+        if channel.quality:
+            if tags is None:
+                of_lab = np.full(len(batch), self._is_lab(channel.tag))
+            else:
+                of_lab = tags.is_in(list(filter(self._is_lab, tags.unique()))).to_numpy()
+            for lab in (False, True):
+                if (rows := used & (of_lab == lab)).any():
+                    written = batch.cells(channel.quality.index).filter(rows)
+                    marked[rows] = self._qualities[channel.quality].read(written, batch.lines.to_numpy()[rows], lab=lab)
         return marked
 
 

@@ -78,7 +78,7 @@ def test_the_hour_that_comes_twice_is_the_present_one(now, monkeypatch):
     [
         (
             Quality.GOOD,
-            ["Good", "GoodLocalOverride", "ok", True, 192, "216", None, "The operation succeeded. StatusGood (0x0)"],
+            ["Good", "GoodOverload", "ok", True, 192, "202", None, "The operation succeeded. StatusGood (0x0)"],
         ),
         (
             Quality.UNCERTAIN,

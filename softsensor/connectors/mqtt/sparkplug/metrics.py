@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from softsensor.config.mqtt import MqttSource
 from softsensor.connectors.drops import Drop
 from softsensor.connectors.mqtt.limits import Unusable
-from softsensor.connectors.mqtt.qualities import mapped, of_code
+from softsensor.connectors.mqtt.qualities import mapped, usual
 from softsensor.connectors.mqtt.sparkplug.codec import DataType, Metric, raw_value
 from softsensor.samples import Quality
 
@@ -25,10 +25,10 @@ class Leaf(NamedTuple):
         properties = self.metric.properties
         return dict(zip(properties.keys, map(raw_value, properties.values), strict=False)).get(key)
 
-    def quality(self, source: MqttSource) -> Quality:
+    def quality(self, source: MqttSource, *, lab: bool) -> Quality:
         """Its own, or its instance's if that is worse."""
-        own = _quality(self.attribute("Quality"), source)
-        return max(own, self.within.quality(source)) if self.within else own
+        own = _quality(self.attribute("Quality"), source, lab=lab)
+        return max(own, self.within.quality(source, lab=lab)) if self.within else own
 
     def fails(self, source: MqttSource) -> bool:
         """Whether an instance has itself turned null or bad, which takes along the members that it does not list."""
@@ -97,8 +97,8 @@ def _prefix(within: Leaf | None) -> str:
     return f"{within.name}/" if within else ""
 
 
-def _quality(code: Any, source: MqttSource) -> Quality:
+def _quality(code: Any, source: MqttSource, *, lab: bool = False) -> Quality:
     """500 is stale: the node has lost the value, and shows the last that it had."""
     if code is None:
         return Quality.GOOD
-    return of_code(code) if (quality := mapped(code, source)) is None else quality
+    return usual(code, lab=lab) if (quality := mapped(code, source)) is None else quality

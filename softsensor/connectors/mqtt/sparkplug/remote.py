@@ -160,7 +160,7 @@ class RemoteNode:
 
 def _report(route: Route, leaf: Leaf, datatype: int, payload: Payload, birth: bool) -> Report | None:
     value, sure = number(leaf.metric, datatype)
-    quality = max(leaf.quality(route.source), Quality.GOOD if sure else Quality.UNCERTAIN)
+    quality = max(leaf.quality(route.source, lab=route.lab), Quality.GOOD if sure else Quality.UNCERTAIN)
     if not math.isfinite(value):
         value, quality = math.nan, Quality.BAD
     sent_at = _seconds(payload.timestamp or None)
