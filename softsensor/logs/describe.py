@@ -9,11 +9,12 @@ from softsensor.config.logs import Logs
 from softsensor.config.schema import Config
 from softsensor.errors import InputError
 from softsensor.logs.cells.numbers import NO_RESULT
-from softsensor.logs.logfile import LogFiles
+from softsensor.logs.logfile import LogFile, LogFiles
 from softsensor.logs.names import Matcher
 from softsensor.logs.place import listed, quoted
 from softsensor.logs.tables.origins import Origins
 from softsensor.logs.tables.reader import TableReader
+from softsensor.logs.tables.values import Wanted
 from softsensor.logs.tag_summary import TagSummary, TagTally
 
 _KEPT_READINGS = 5000
@@ -41,13 +42,25 @@ def describe_log(
     if config:
         logs, timezone = config.logs, config.timezone
     matcher = Matcher(config.signals if config else {})
-    file = LogFiles(logs or Logs(), timezone, matcher, lambda: others).open(path)
+    files = LogFiles(logs or Logs(), timezone, matcher, lambda: others)
+    try:
+        return _describe(files.open(path), matcher, lambda _: True)
+    except InputError as problem:
+        if not config:
+            raise
+        # A replay reads only the signals' tags.
+        description = _describe(files.open(path), matcher, matcher.wants)
+        description.notes.insert(0, f"Only the signals' tags are shown, since another cannot be read: {problem}")
+        return description
+
+
+def _describe(file: LogFile, matcher: Matcher, shown: Wanted) -> LogDescription:
     tallies: dict[tuple[str, str], TagTally] = defaultdict(TagTally)
     reading: dict[str, dict[str, str]] = {}
     problems, origins = [], Origins(refusing=False)
     for table in file.tables():
         try:
-            if _tally(table, matcher, origins, tallies) and len(reading) < _MOST_TABLES_SHOWN:
+            if _tally(table, matcher, shown, origins, tallies) and len(reading) < _MOST_TABLES_SHOWN:
                 name = table.place.name
                 reading[f"{name}, table {table.table.number}" if name in reading else name] = _how_it_was_read(table)
         except InputError as problem:  # a file may have other tables beside its readings, such as one of alarms
@@ -65,17 +78,19 @@ def describe_log(
     return LogDescription(reading, summaries, [*(f"Skipped {problem}" for problem in problems[:5]), *file.notes])
 
 
-def _tally(table: TableReader, matcher: Matcher, origins: Origins, tallies: dict[tuple[str, str], TagTally]) -> bool:
+def _tally(
+    table: TableReader, matcher: Matcher, shown: Wanted, origins: Origins, tallies: dict[tuple[str, str], TagTally]
+) -> bool:
     """Returns whether the table has any reading."""
     text = {c.tag for c in table.layout.channels if _is_text(c.values.cells) and not matcher.wants(c.tag)}
     text |= {column.name for column in (*table.values.labels, *table.selection.chosen.values())}
     found = set()
-    for readings in table.read(lambda tag: tag not in text, origins):
+    for readings in table.read(lambda tag: tag not in text and shown(tag), origins):
         if (readings := readings.rows(readings.qualities < NO_RESULT)).lines.size:
             kept = min(_KEPT_READINGS, _KEPT_IN_ALL // len(table.values.tags))
             tallies[readings.tag, readings.unit].add(readings, kept)
             found.add(readings.tag)
-    if empty := [tag for tag in table.tags if tag not in found]:
+    if empty := [tag for tag in table.tags if tag not in found and shown(tag)]:
         table.place.note(f"there are no numbers in {listed(empty)}")
     return bool(found)
 

@@ -13,7 +13,7 @@ from softsensor.samples import Quality
 from softsensor.targets import replacing
 
 _COLUMNS = ("signal", "time", "value", "unit", "quality", "arrival", "sample", "tag", "file", "line")
-_FROM_THE_LOG = ("signal", "sample", "tag", "file")
+_FROM_THE_LOG = ("signal", "unit", "sample", "tag", "file")
 _WORDS = np.array([quality.word for quality in Quality])
 
 
@@ -23,7 +23,7 @@ def write_readings(readings: Iterable[Found], signals: Mapping[str, Signal], tar
     with replacing(target) as partial, partial.open("wb") as file:
         file.write(f"{','.join(_COLUMNS)}\n".encode())
         for found in readings:
-            table = _table(found, signals[found.signal].unit)
+            table = _table(found, signals[found.signal].unit or found.readings.unit.strip("-"))
             table.write_csv(file, include_header=False, datetime_format=ISO_8601)
             count += table.height
     return count

@@ -1,6 +1,8 @@
 """`softsensor inspect`: describes files, and reads them as signals where that is asked for."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -15,6 +17,7 @@ from softsensor.config.overrides import apply_setting
 from softsensor.config.schema import Config
 from softsensor.config.signals import Signal
 from softsensor.errors import InputError
+from softsensor.logs.cells.units import to_signal_unit, understood
 from softsensor.logs.describe import describe_log
 from softsensor.logs.export import write_readings
 from softsensor.logs.folders import list_files, may_be_a_log
@@ -59,21 +62,31 @@ def inspect_logs(
     files = [file for path in paths for file in _files(path, (config.folder if config else Folder()).files)]
     for target in filter(None, [out, plots.target if plots else None]):
         check_target(target, [*files, *([Path(config.source)] if config else [])])
-    signals, shown = dict(config.signals) if config else {}, set[str]()
+    units: dict[str, list[str]] = defaultdict(list)
+    shown = set[str]()
     for path in files if (out or plots) and not config else files[:_MOST_FILES_SHOWN]:
         description = describe_log(path, config, logs=logs, others=files)
-        if not config:
-            signals = {tag.name: Signal(unit=tag.unit) for tag in description.tags} | signals
+        for tag in description.tags:
+            units[tag.name] += [tag.written_unit] * (tag.written_unit not in ("", "-", *units[tag.name]))
         if path in files[:_MOST_FILES_SHOWN]:
             shown.update(description.notes)
             yield as_text(description)
     if len(files) > _MOST_FILES_SHOWN:
         yield f"{len(files) - _MOST_FILES_SHOWN:,} more files are not shown. --out lists the readings of all."
     if config or out or plots:
-        sheaf = Sheaf(signals, logs, config.timezone if config else "UTC", files)
+        signals = config.signals if config else {name: Signal(unit=_common_unit(own)) for name, own in units.items()}
+        sheaf = Sheaf(signals, logs, config.timezone if config else "UTC", files, configured=bool(config))
         notes = _read_as_signals(sheaf, signals, out, plots)
         if notes := [note for note in notes if note not in shown]:
             yield printable(notes)
+
+
+def _common_unit(written: list[str]) -> str:
+    """The first, if all convert to it. Otherwise none, so that each row keeps its own."""
+    with suppress(ValueError):
+        if written and (first := understood(written[0])) and all(to_signal_unit(unit, first) for unit in written):
+            return first
+    return ""
 
 
 def _files(path: Path, patterns: Sequence[str]) -> list[Path]:
@@ -99,7 +112,7 @@ def _read_as_signals(sheaf: Sheaf, signals: Mapping[str, Signal], out: Path | No
                 for found in sheaf.read(path):
                     missing.pop(found.signal, None)
                     if plots:
-                        plots.add(found, signals[found.signal].unit)
+                        plots.add(found, signals[found.signal].unit or found.readings.unit)
                     yield found
             except NoSignalsError as problem:
                 without.append(str(problem))

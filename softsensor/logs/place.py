@@ -19,13 +19,15 @@ class Place:
 
     name: str
     row_word: str = "line"
+    way_out: str = ""
+    """Ends each refusal, where the user can leave the whole place out."""
     _notes: dict[str, tuple[int, int]] = field(default_factory=dict)
 
     def at(self, line: int) -> str:
         return f"{self.name}, {self.row_word} {line}"
 
     def error(self, problem: str, line: int = 0) -> InputError:
-        return InputError(f"{self.at(line) if line else self.name}: {problem}")
+        return InputError(f"{self.at(line) if line else self.name}: {problem}{self.way_out}")
 
     def note(self, remark: str, line: int = 0, count: int = 1) -> None:
         """Remarks with a `line` are counted, and remember where they first applied."""

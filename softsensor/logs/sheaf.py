@@ -25,7 +25,17 @@ class NoSignalsError(InputError):
 class Sheaf:
     """Reads any of `paths`, and remembers what they held, for notes and for refusals that say what to do."""
 
-    def __init__(self, signals: Mapping[str, Signal], logs: Logs, timezone: str, paths: Sequence[Path]) -> None:
+    def __init__(
+        self,
+        signals: Mapping[str, Signal],
+        logs: Logs,
+        timezone: str,
+        paths: Sequence[Path],
+        *,
+        configured: bool = True,
+    ) -> None:
+        """Signals that are not `configured` stand for tags, whose rows may differ in their units."""
+        self._configured = configured
         self._signals, self.paths = signals, paths
         self._files = LogFiles(logs, timezone, Matcher(signals), lambda: self.paths)
         self._origins = Origins()
@@ -37,7 +47,7 @@ class Sheaf:
 
     def read(self, path: Path, *, whole: bool = True) -> Iterator[Found]:
         file = self._files.open(path, whole=whole)
-        reader = SignalReader(self._signals, self._files.matcher, file, self._origins)
+        reader = SignalReader(self._signals, self._files.matcher, file, self._origins, configured=self._configured)
         yield from reader.read()
         self.seen.update(reader.seen)
         self.anchored |= reader.anchored

@@ -9,8 +9,9 @@ from softsensor.config.logs import LogFormat
 from softsensor.config.signals import Signal
 from softsensor.errors import ConfigError, suggest
 from softsensor.logs import names
+from softsensor.logs.cells.columns import Column
 from softsensor.logs.cells.numbers import ABSENT, NO_RESULT
-from softsensor.logs.cells.units import to_signal_unit
+from softsensor.logs.cells.units import same_unit, to_signal_unit
 from softsensor.logs.lab.drawn import drawn_at
 from softsensor.logs.logfile import LogFile
 from softsensor.logs.overlaps import Found, Overlaps
@@ -36,7 +37,15 @@ def check_signal_names(settings: LogFormat, signals: Mapping[str, Signal]) -> No
 class SignalReader:
     """Reads one file, and then tells what it held."""
 
-    def __init__(self, signals: Mapping[str, Signal], matcher: names.Matcher, file: LogFile, origins: Origins) -> None:
+    def __init__(
+        self,
+        signals: Mapping[str, Signal],
+        matcher: names.Matcher,
+        file: LogFile,
+        origins: Origins,
+        *,
+        configured: bool,
+    ) -> None:
         self._signals, self._matcher, self.file, self._origins = signals, matcher, file, origins
         self._numbers = {name: number for number, name in enumerate(signals)}
         check_signal_names(file.settings, signals)
@@ -49,6 +58,8 @@ class SignalReader:
         """The keys of `logs.where` that it has a column or a fact for."""
         self._present: set[tuple[str, float]] = set()  # (signal, injection), of those that are zero if absent
         self._skipped: set[str] = set()
+        self._configured = configured
+        self._units: dict[str, tuple[str, bool]] = {}  # by signal: the table's first, and whether it converts
         self._absent: list[tuple[str, Readings, TableReader]] = []
 
     def read(self) -> Iterator[Found]:
@@ -62,6 +73,7 @@ class SignalReader:
 
     def _read_table(self, table: TableReader) -> Iterator[Found]:
         tags = _Tags(self._matcher, table)
+        self._units.clear()
         for readings in table.read(lambda tag: bool(tags.signals_of(tag)), self._origins):
             for name in tags.signals_of(readings.tag):
                 yield from self._results(name, readings, table)
@@ -134,24 +146,43 @@ class SignalReader:
         written, wanted = table.settings.units.get(name, readings.unit), self._signals[name].unit
         if written in ("", "-") or table.has_only_areas:  # which is refused, unless another table has the amounts
             return _AS_WRITTEN
-        if not wanted:
-            table.place.note(f"{name} is in {quoted(written)}, and the config gives no unit to convert it to")
-            return _AS_WRITTEN
+        conversion, remark = None, "and the config gives no unit to convert it to"
         try:
-            conversion = to_signal_unit(written, wanted)
+            if wanted:
+                conversion, remark = to_signal_unit(written, wanted), f"which is not known and is taken as {wanted}"
         except ValueError:
-            if name not in table.settings.units and table.shares_unit(readings.tag):
-                return _AS_WRITTEN
+            if name in table.settings.units or not table.shares_unit(readings.tag):
+                raise table.place.error(
+                    f"{quoted(readings.tag)} is in {quoted(written)}, which cannot be converted to the {wanted} of the "
+                    f'signal {name}. If the log is wrong, set logs.units.{name} = "{wanted}". If those rows hold '
+                    "something else, leave them out with logs.where.",
+                    int(readings.lines[0]),
+                ) from None
+            remark = ""
+        if self._configured:
+            self._check_one_scale(name, written, conversion is not None, readings, table)
+            if conversion is None and remark:
+                table.place.note(f"{name} is in {quoted(written)}, {remark}")
+        if conversion is None or np.allclose(conversion, _AS_WRITTEN, rtol=1e-12, atol=1e-12):
+            return _AS_WRITTEN
+        table.place.note(f"{name} is converted from {written} to {wanted}")
+        return conversion
+
+    def _check_one_scale(self, name: str, unit: str, converted: bool, readings: Readings, table: TableReader) -> None:
+        """A unit that is not converted is taken as the signal's, which only one of a table's units can be."""
+        first, first_converted = self._units.setdefault(name, (unit, converted))
+        if not ((converted and first_converted) or unit.casefold() == first.casefold() or same_unit(unit, first)):
+            wanted = self._signals[name].unit
+            advice = f"Not both convert to {wanted}, so keep" if wanted else "Give the signal a unit, or keep"
             raise table.place.error(
-                f"{quoted(readings.tag)} is in {quoted(written)}, which cannot be converted to the {wanted} "
-                f'of the signal {name}. If the log is wrong, set logs.units.{name} = "{wanted}".'
-            ) from None
-        if conversion is None:
-            table.place.note(f"{name} is in {quoted(written)}, which is not known and is taken as {wanted}")
-        elif not np.allclose(conversion, _AS_WRITTEN, rtol=1e-12, atol=1e-12):
-            table.place.note(f"{name} is converted from {written} to {wanted}")
-            return conversion
-        return _AS_WRITTEN
+                f"{name} has rows in {quoted(first)} and in {quoted(unit)}. {advice} the right ones with logs.where.",
+                int(readings.lines[0]),
+            )
+
+
+def _in_full(column: Column) -> str:
+    name = " ".join(column.parts)
+    return f"{name} [{column.unit}]" if column.unit and column.unit != names.split_unit(name)[1] else name
 
 
 class _Tags:
@@ -165,7 +196,7 @@ class _Tags:
         for name, tags in self.by_signal.items():
             self._by_tag.setdefault(tags[0], []).append(name)
             if len(tags) > 1:
-                columns = listed([" ".join(channel.values.parts) for channel in channels if channel.tag in tags])
+                columns = listed([_in_full(channel.values) for channel in channels if channel.tag in tags])
                 raise table.place.error(
                     f"the columns {columns} each fit the signal {name}. Rename one, or set signals.{name}.column."
                 )

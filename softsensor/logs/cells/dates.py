@@ -40,10 +40,11 @@ _TIDY = [
     (r" ?(?:UTC|GMT)$", "Z"),
     (r" ?(?:UTC|GMT)([-+])", "${1}"),
     (r" Uhr$", ""),
+    (r"^(\d{1,4}\. ?\d\d?\. ?\d{1,4})\.( |$)", "${1}${2}"),
     *((rf"(?i)(^|[-/.\d ])(?:{names})[a-zäéû]*\.?", "${1}" + month) for month, names in _MONTHS.items()),
 ]
 _DATES = [
-    (r"\d{4}([-/.])\d\d?([-/.])\d\d?", "%Y{0}%m{1}%d"),
+    (r"\d{4}([-/]|\. ?)\d\d?([-/]|\. ?)\d\d?", "%Y{0}%m{1}%d"),
     (r"(?:19|20)\d\d[01]\d[0-3]\d", "%Y%m%d"),
     (r"\d\d?([-/]|\. ?)\d\d?([-/]|\. ?)\d{4}", "<4{0}>"),
     (r"\d\d?([-/.])\d\d?([-/.])\d\d", "<2{0}>"),
@@ -133,7 +134,7 @@ def shown_order(place: Place, columns: Iterable[pl.Series]) -> str | None:
         raise AmbiguousDateError(
             f"{place.name}: the date {quoted(doubtful)} is ambiguous: no row shows whether the day or the month comes "
             'first. Set logs.date_order to "day-first" or "month-first", in the config or with '
-            "--set logs.date_order=day-first."
+            f"--set logs.date_order=day-first.{place.way_out}"
         )
     return None
 

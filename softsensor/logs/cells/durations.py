@@ -1,6 +1,7 @@
 """Lengths of time: units, hours:minutes, and counts with a few decimals."""
 
 import re
+from datetime import datetime, timedelta
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,9 @@ from numpy.typing import NDArray
 from softsensor.config.logs import DAY
 
 Seconds = NDArray[np.float64]
+
+SERIAL_RANGE = (25569.0, 73000.0)
+"""A spreadsheet's day numbers, from 1970 to 2099."""
 
 _SECONDS_IN = {
     "ms|msec|millis|milliseconds?": 1e-3,
@@ -21,6 +25,14 @@ _SECONDS_IN = {
 
 def seconds_in(unit: str) -> float | None:
     return next((seconds for names, seconds in _SECONDS_IN.items() if re.fullmatch(names, unit.casefold())), None)
+
+
+def written_day(text: str) -> str:
+    """The date and time that a spreadsheet's day number with a fraction stands for. Empty for any other text."""
+    days = float(text.replace(",", ".")) if re.fullmatch(r"\d{5}[.,]\d+", text) else 0.0
+    if not SERIAL_RANGE[0] < days < SERIAL_RANGE[1]:
+        return ""
+    return str(datetime(1970, 1, 1) + timedelta(seconds=round((days - SERIAL_RANGE[0]) * DAY)))
 
 
 def clock_seconds(cells: pl.Series) -> tuple[Seconds, bool]:

@@ -32,6 +32,7 @@ ABSENT_WORD = re.compile(r"n[./]?[adb]\.?|[-–—]+|not (detected|found)|<? ?(l
 _NO_RESULT_MEANS = "means no result: a lab signal passes over it, and for any other it is a bad sample"
 _SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 _MAX_WORDS = 20
+_NINES = [float(f"{'9' * whole}.{'9' * decimals}") for whole in range(4, 16) for decimals in range(16 - whole)]
 
 
 class Cell(NamedTuple):
@@ -47,6 +48,13 @@ class Values(NamedTuple):
     values: NDArray[np.float64]
     qualities: NDArray[np.uint8]
     units: pl.Series | None = None
+
+
+def _are_nines(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Four or more after a minus, or six or more without one, since 99999 Pa is a pressure."""
+    if (large := (values <= -9999) | (values >= 999_999)).any():
+        large[large] = np.isin(np.abs(values[large]), _NINES)
+    return large
 
 
 class NumberReader:
@@ -90,6 +98,15 @@ class NumberReader:
         return values
 
     def read(self, cells: pl.Series, lines: NDArray[np.int64]) -> Values:
+        found = self._read(cells, lines)
+        if (markers := _are_nines(found.values)).any():
+            found.values[markers], found.qualities[markers] = math.nan, Quality.BAD
+            self._place.note_rows(
+                "a row of nines, such as -9999, means no reading, so the sample is bad", lines, markers
+            )
+        return found
+
+    def _read(self, cells: pl.Series, lines: NDArray[np.int64]) -> Values:
         values = self._plain(cells).to_numpy(writable=True)
         qualities = np.zeros(len(values), np.uint8)
         odd = np.flatnonzero(~np.isfinite(values))
@@ -101,7 +118,7 @@ class NumberReader:
         had_no_mark = not self._decimal_marks
         self._learn(distinct)
         if had_no_mark and self._decimal_marks[","]:  # so 1.234 may be no plain number after all
-            return self.read(cells, lines)
+            return self._read(cells, lines)
         read = []
         for text, line, count in zip(distinct, lines[odd[first]].tolist(), counts.tolist(), strict=True):
             read.append(cell := self._cell(text, line))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from softsensor.config.logs import DAY, LogFormat
 from softsensor.logs.cells.columns import Kind
 from softsensor.logs.cells.dates import DateReader
-from softsensor.logs.cells.durations import Seconds, clock_seconds, rounded, seconds_in
+from softsensor.logs.cells.durations import SERIAL_RANGE, Seconds, clock_seconds, rounded, seconds_in
 from softsensor.logs.cells.numbers import NumberReader
 from softsensor.logs.cells.zones import Zone, zone_in
 from softsensor.logs.formats.sheet import Batch
@@ -24,7 +24,6 @@ Lines = NDArray[np.int64]
 
 _EPOCH_UNITS = {"seconds": 1.0, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 _EPOCH_RANGE = (3e8, 5e9)  # 1979 to 2128
-_SERIAL_RANGE = (25569.0, 73000.0)  # a spreadsheet's days, from 1970 to 2099
 _READABLE = (-3e10, 2.5e11)  # the years that have four digits
 
 
@@ -128,9 +127,9 @@ class TimeReader:
         last_word = re.split(r"[\W_]+", self._column.name)[-1]
         unit = seconds_in(self._settings.time_unit or self._column.unit or last_word)
         step = np.median(np.abs(np.diff(numbers))) if numbers.size > 1 else 0.0
-        serial = unit is None and _SERIAL_RANGE[0] < typical < _SERIAL_RANGE[1] and step < 10
+        serial = unit is None and SERIAL_RANGE[0] < typical < SERIAL_RANGE[1] and step < 10
         if serial:
-            unit, start, self._kind = DAY, -_SERIAL_RANGE[0] * DAY, f"spreadsheet days in {self._zone}"
+            unit, start, self._kind = DAY, -SERIAL_RANGE[0] * DAY, f"spreadsheet days in {self._zone}"
         elif unit is None:
             raise self._place.error(
                 f"the column {quoted(self._column.name)} counts time without a unit. "

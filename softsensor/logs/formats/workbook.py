@@ -33,8 +33,10 @@ def workbook_sheets(path: Path, file: BufferedIOBase, wanted: str | None) -> Ite
     if path.stat().st_size > MAX_WORKBOOK_BYTES:
         raise _too_large(path)
     with _archive(path, file) as archive, CalamineWorkbook.from_filelike(BytesIO(file.read())) as book:
-        for name in _chosen(path, book, wanted):
+        chosen = _chosen(path, book, wanted)
+        for name in chosen:
             place = _place(path, name)
+            place.way_out = " If this sheet is not wanted, name the right one in logs.sheet." * (len(chosen) > 1)
             marks = _marks(archive, name, place) if archive else {}
             yield _sheet(place, book.get_sheet_by_name(name), marks)
 

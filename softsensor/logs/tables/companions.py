@@ -29,9 +29,9 @@ def unit_columns(columns: Unassigned) -> tuple[dict[int, Column], Column | None]
     """By their value column: "assay unit" for "assay", or a "Unit" after each. A single "Unit" is for all."""
     plain = [column for column in columns.named(names.UNIT) if any(map(BARE_UNIT.fullmatch, column.cells))]
     named = {index: c for index, c in _by_suffix(columns, _UNIT_SUFFIX) if any(map(understood, set(c.cells)))}
-    if len(plain) == 1:
+    if len(plain) == 1 and plain[0] not in named.values():
         return named, plain[0]
-    return {column.index - 1: column for column in plain} | named, None
+    return {column.index - 1: column for column in plain if column not in named.values()} | named, None
 
 
 def quality_columns(columns: Unassigned, unnamed: list[Column]) -> dict[int, Column]:
@@ -54,6 +54,6 @@ def qualifier_columns(columns: Unassigned) -> dict[int, Column]:
 
 def _by_suffix(columns: Unassigned, suffix: re.Pattern[str]) -> list[tuple[int, Column]]:
     """The columns that are named after another, each with the index of that one."""
-    by_tag = {names.fold(names.split_unit(tag_of(column))[0]): column.index for column in columns.left}
+    by_tag = {names.fold(names.split_unit(tag_of(c) or c.name)[0]): c.index for c in columns.left}
     named = [(found, c) for c in columns.left if (found := suffix.search(c.name)) and not columns.matcher.wants(c.name)]
     return [(by_tag[tag], c) for found, c in named if (tag := names.fold(c.name[: found.start()])) in by_tag]

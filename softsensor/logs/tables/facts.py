@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from softsensor.logs import names
 from softsensor.logs.cells.columns import DATED, kind_of
+from softsensor.logs.cells.durations import written_day
 from softsensor.logs.formats.sheet import Row
 
 _MOST_FACTS = 500
@@ -15,6 +16,7 @@ _IN_ONE_CELL = re.compile(
     rf"(?:^#?|\s\s)\s*+([^\W\d]{_WORDS})\s*+[:=](?!\\)\s*+(?!{_WORDS}\s*+:(?:\s|$))((?:\S| (?! )|\s+(?=\d+:\d\d))*)"
 )
 _OF_ONE_INJECTION = (names.INJECTED, names.SAMPLED, names.REPORTED, names.SAMPLE, names.KIND)
+_MOMENTS = (names.INJECTED, names.SAMPLED, names.REPORTED, names.STARTED, names.DATE)
 
 
 class Fact(NamedTuple):
@@ -30,7 +32,7 @@ class Facts(dict[str, Fact]):
     """By folded label. A fact holds for every table below it, until it is stated anew."""
 
     def updated(self, stated: Iterable[Fact]) -> "Facts":
-        new = {names.fold(fact.label): fact for fact in _with_clocks(stated)}
+        new = {names.fold(fact.label): fact for fact in _with_clocks(map(_plain, stated))}
         changed = (fact for key, fact in new.items() if self.get(key, fact) != fact)
         if any(map(_is_of_one_injection, changed)):  # the next injection must not inherit the time of the last
             kept = {key: fact for key, fact in self.items() if not _is_of_one_injection(fact)}
@@ -79,11 +81,22 @@ def facts_under(header: Row, row: Row) -> Iterator[Fact]:
             yield Fact(label.strip(), value.strip())
 
 
+def _plain(fact: Fact) -> Fact:
+    """Without quotes, and with the date that a spreadsheet has saved as its day number."""
+    value = re.sub(r'^"([^"]*)"$', r"\1", fact.value)
+    is_moment = not names.split_unit(fact.label)[1] and any(one.fullmatch(fact.letters) for one in _MOMENTS)
+    return fact._replace(value=(is_moment and written_day(value)) or value)
+
+
 def _with_clocks(facts: Iterable[Fact]) -> Iterator[Fact]:
-    """ "Injection Date" takes the time of day from an "Injection Time" that follows it."""
-    for fact, following in pairwise([*facts, Fact("", "")]):
-        alike = re.sub("date|datum", "", fact.letters) in (re.sub("time|uhrzeit|zeit", "", following.letters), "")
-        if alike and kind_of(following.value) == "clock" and kind_of(fact.value) in DATED:
-            day = re.sub(r"[T ]0?0:00(:00)?$", "", fact.value)
-            fact = fact._replace(value=f"{day} {following.value}") if ":" not in day else fact
+    """ "Injection Date" takes the time of day from an "Injection Time" after it, or else before it."""
+    padded = [Fact("", ""), *facts, Fact("", "")]
+    for before, fact, after in zip(padded, padded[1:], padded[2:], strict=False):
+        stem = re.sub("date|datum", "", fact.letters)
+        for other, may_differ in ((after, not stem), (before, False)):
+            alike = may_differ or stem == re.sub("time|uhrzeit|zeit", "", other.letters)
+            if alike and kind_of(other.value) == "clock" and kind_of(fact.value) in DATED:
+                day = re.sub(r"[T ]0?0:00(:00)?$", "", fact.value)
+                fact = fact._replace(value=f"{day} {other.value}") if ":" not in day else fact
+                break
         yield fact

@@ -71,7 +71,10 @@ def _names(own: list[str], parts: list[tuple[str, ...]], units: list[str], match
         wanted = matcher.wants(spelling)
         results = [index for index in indices if any(names.is_result(names.letters(part)) for part in parts[index])]
         if wanted and len(results) != 1:
-            continue  # which is refused, with their full names
+            for index in indices:  # which is refused, unless a signal's column names the unit too
+                if units[index] and not names.split_unit(spelling)[1]:
+                    spellings[index] = f"{spelling} [{units[index].strip('[]()')}]"
+            continue
         alike = len({parts[index] for index in indices}) < len(indices)
         for index in set(indices) - set(results if wanted else ()):
             spellings[index] = " ".join(filter(None, [*parts[index], units[index] * alike]))

@@ -136,7 +136,7 @@ def _wide_channels(columns: Unassigned, time: TimeColumn) -> list[Channel]:
     units, for_all = unit_columns(columns)
     taken = {*shared, *own.values(), *qualifiers.values(), *units.values(), for_all}
     left = [c for c in columns.left if not (c in taken or c.source or (c.is_dated and time_likeness(c)))]
-    channels = []
+    channels, several = [], sum(column.kind == "number" for column in left) > 1
     for column in left:
         as_written = columns.matcher.wants(column.name) or (len(column.parts) > 1 and len(left) > 1)
         tag = column.name if as_written else tag_of(column)
@@ -145,6 +145,6 @@ def _wide_channels(columns: Unassigned, time: TimeColumn) -> list[Channel]:
         if tag := tag or column.name:
             quality, qualifier = own.get(column.index, for_row), qualifiers.get(column.index)
             unit = units.get(column.index, None if column.unit else for_all)
-            shares = unit is not None and unit is for_all
+            shares = unit is not None and unit is for_all and (bool(unit.source) or several)
             channels.append(Channel(column, time, tag, quality, qualifier, units=unit, shares_units=shares))
     return channels

@@ -10,7 +10,7 @@ from softsensor.logs.cells.columns import Column
 from softsensor.logs.cells.times import TimeColumn
 from softsensor.logs.place import NoTableError, quoted
 from softsensor.logs.tables.table import Table
-from softsensor.logs.tables.time_columns import retention_column, time_likeness, within_injection
+from softsensor.logs.tables.time_columns import elapsed_beside, retention_column, time_likeness, within_injection
 
 FOR_SOME_FILES = 'A setting for some files only goes under [logs.files."PATTERN"].'
 BY_WINDOW = 'Choose one by its retention time, with logs.peaks.SIGNAL.retention = ["7.2 min", "7.6 min"]'
@@ -55,10 +55,16 @@ class Unassigned:
             return self.take_time(self.named(names.TIME, "time_column")[0])
         place, inner = self.table.place, within_injection(self.left, self.table.facts)
         free = [c for c in self.left if c.is_dated or c.is_called("t") or not self.matcher.wants(c.name)]
-        best = max((column for column in free if column not in inner), key=time_likeness, default=None)
+        free = [column for column in free if column not in inner]
+        best = max(free, key=time_likeness, default=None)
         if best is None or not time_likeness(best):
             raise NoTableError(f"{place.name}: {self._why_no_time()}")
         time = self.take_time(best)
+        if time.clock is None and _is_day(best) and (elapsed := elapsed_beside(best, free)):
+            raise NoTableError(
+                f"{place.name}: {quoted(best.name)} has no time of day, and {quoted(elapsed.name)} has no start. Set "
+                f'logs.time_column = "{elapsed.name}" with logs.start, or "{best.name}" to read it as midnight.'
+            )
         if others := [quoted(c.name) for c in self.left if c.is_dated and time_likeness(c)]:
             place.note(
                 f"times are from {quoted(time.name)}, not from {' or '.join(others[:5])}. "

@@ -1,13 +1,14 @@
 """What a row looks like on its own: a title, names, a fact or values."""
 
 import re
+from collections.abc import Sequence
 from enum import Enum, auto
 
 from softsensor.config.logs import LogFormat
 from softsensor.logs import names
-from softsensor.logs.cells.columns import CELLS_TO_JUDGE, kind_of
+from softsensor.logs.cells.columns import CELLS_TO_JUDGE, DATED, kind_of
 from softsensor.logs.cells.numbers import ABSENT_WORD
-from softsensor.logs.cells.units import understood
+from softsensor.logs.cells.units import BARE_UNIT, understood
 from softsensor.logs.formats.sheet import Row
 
 _MANY_DIGITS = re.compile(r"(?:\d[-/.: ]{0,2}){10}")
@@ -80,6 +81,25 @@ class Vocabulary:
 def is_units(row: Row) -> bool:
     cells = row.filled[:CELLS_TO_JUDGE]
     return all(cell[0] in "[(" for cell in cells) or (not row.cell(0) and all(map(understood, cells)))
+
+
+def without_header_dates(row: Row, following: Sequence[Row]) -> Row:
+    """Some exports put the start of the run among the names or the units. Any other row is returned as it is.
+
+    Such a row has no number, and where the data below it has numbers, it has a date or plainly a unit.
+    """
+    kinds = {index: kind_of(cell) for index in range(len(row.cells)) if (cell := row.cell(index))}
+    dates = {index for index, kind in kinds.items() if kind in DATED}
+    if not dates or "number" in kinds.values():
+        return row
+    marked = dates | {index for index in kinds if BARE_UNIT.fullmatch(row.cell(index).strip("[]()"))}
+    for line, data in enumerate(following, row.line + 1):
+        labelled = data.cell(0) and kind_of(data.cell(0)) == "text" and not is_units(data)
+        if data.line != line or (labelled and not any(kind_of(cell) in DATED for cell in data.filled)):
+            break  # facts, or another table
+        if any(kind_of(data.cell(index)) == "number" for index in marked):
+            return row._replace(cells=["" if index in dates else cell for index, cell in enumerate(row.cells)])
+    return row
 
 
 def has_no_results(row: Row) -> bool:

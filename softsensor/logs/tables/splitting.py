@@ -20,13 +20,14 @@ from softsensor.logs.place import NoTableError
 from softsensor.logs.tables.extent import Extent
 from softsensor.logs.tables.facts import Facts, facts_under
 from softsensor.logs.tables.preamble import Preamble
-from softsensor.logs.tables.shapes import Shape, Vocabulary
+from softsensor.logs.tables.shapes import Shape, Vocabulary, without_header_dates
 from softsensor.logs.tables.table import Heading, Table
 
 MAX_TABLES = 10_000
 MAX_ROWS_OUTSIDE = 10_000
 
 _ROWS_AT_A_TIME = 64
+_ROWS_AHEAD = 5
 
 
 class Splitter:
@@ -77,7 +78,10 @@ class Splitter:
                     continue
             if position not in rows:
                 rows = dict(enumerate(batch.rows(position, _ROWS_AT_A_TIME), position))
-            yield from self._see(rows[position])
+            row = rows[position]
+            if self._preamble.ends_in_names(row.line - 1):
+                row = without_header_dates(row, batch.rows(position + 1, _ROWS_AHEAD))
+            yield from self._see(row)
             position += 1
 
     def _see(self, row: Row) -> Iterator[Table]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from softsensor.logs import names
 from softsensor.logs.cells.columns import Column
-from softsensor.logs.cells.durations import seconds_in
+from softsensor.logs.cells.durations import seconds_in, written_day
 from softsensor.logs.tables.facts import Facts
 
 ELAPSED, EPOCH, _WRITTEN_OUT = 1, 2, 3
@@ -27,8 +27,17 @@ def time_likeness(column: Column) -> int:
         return EPOCH * bool(_SINCE_1970.fullmatch(column.cells[0]))  # or else a temperature
     if column.kind in ("number", "clock") and (timed or (sampled and word != "sample")):
         return EPOCH if re.match(r"\d{9}", column.cells[0]) else ELAPSED
+    if column.kind == "number" and names.is_time(word) and written_day(column.cells[0]):
+        return EPOCH
     unnamed = not column.name and not column.index and column.cells
     return EPOCH if unnamed and all(map(_SINCE_1970.fullmatch, column.cells[:5])) else 0
+
+
+def elapsed_beside(days: Column, columns: Sequence[Column]) -> Column | None:
+    """One that tells when on its day a row was read: by its name, or since several rows share a day."""
+    shared = len(set(days.cells)) < len(days.cells)
+    counts = [column for column in columns if time_likeness(column) in (ELAPSED, EPOCH) and len(set(column.cells)) > 1]
+    return next((c for c in counts if shared or (days.kind == "date" and _OF_THE_SAMPLE.fullmatch(c.letters))), None)
 
 
 def retention_column(columns: Sequence[Column], facts: Facts) -> Column | None:

@@ -43,10 +43,13 @@ class RawReport:
         self._start, self._end = math.inf, -math.inf
 
     def add(self, found: Found, unit: str) -> None:
-        if found.signal not in self._signals and len(self._signals) >= _MOST_SIGNALS:
-            self._left_out.add(found.signal)
+        name = found.signal
+        if name in self._signals and self._signals[name].unit != unit:  # one axis has one unit
+            name = f"{name} [{unit}]"
+        if name not in self._signals and len(self._signals) >= _MOST_SIGNALS:
+            self._left_out.add(name)
             return
-        kept, samples = self._signals.setdefault(found.signal, _Readings(unit)), found.samples
+        kept, samples = self._signals.setdefault(name, _Readings(unit)), found.samples
         points = np.column_stack([samples["sampled"], samples["value"]])
         good = (samples["quality"] < Quality.BAD) & np.isfinite(samples["value"])
         kept.good = thinned(np.vstack([kept.good, points[good]]), _SPANS)
