@@ -28,7 +28,8 @@ TIME_FORMATS = [
     "{2:.8f}",
 ]
 
-numbers = st.integers(-(10**8), 10**8).map(lambda n: n / 10**4)
+NO_READING = (-9999, -9999.9, -9999.99, -9999.999, -9999.9999)
+numbers = st.integers(-(10**8), 10**8).map(lambda n: n / 10**4).filter(lambda number: number not in NO_READING)
 cells = numbers | st.sampled_from(["", "Bad", "I/O Timeout", "(null)"])
 tables = st.dictionaries(st.integers(1, 10 * 86400), st.tuples(cells, cells), max_size=12).map(
     lambda rows: {0: (0.5, 20.25)} | rows

@@ -1,3 +1,4 @@
+import os
 from typing import Annotated
 
 import typer
@@ -19,6 +20,8 @@ def command(
     unit = open_config(config, None, assignments)
     if unit.state_dir is None:
         raise unit.error("state_dir", "is not set. Give the daemon's. If it has none, a restart accepts every tag.")
+    if not os.access(unit.state_dir, os.R_OK | os.W_OK | os.X_OK):
+        raise unit.error("state_dir", f"{unit.state_dir} is missing or not writable. Run this as the daemon's user.")
     found = accepted = 0
     for connection, settings in unit.opcua.by_name.items():
         for url in settings.urls:

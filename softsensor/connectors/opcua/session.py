@@ -131,7 +131,7 @@ class Session:
         """Of those that exist. A numbered tag needs its parents, since every controller has a PV."""
         lines = {address: [node] for address, node in nodes.items()}
         rising = [line for address, line in lines.items() if not address.identifier.startswith("s=")]
-        for _ in range(DEEPEST_PATH):
+        while rising and len(rising[0]) < DEEPEST_PATH:
             parents = await self._parents(list({line[-1] for line in rising}))
             rising = [line for line in rising if line[-1] in parents and parents[line[-1]] not in line]
             for line in rising:

@@ -134,6 +134,12 @@ async def test_a_damaged_note_is_replaced_with_a_warning(plant, tmp_path, caplog
     assert (path.read_bytes(), caplog.text.count("accepted as they are now")) == (whole, 1)
 
 
+def test_accept_needs_the_daemons_state_dir(tmp_path):
+    path = saved(tmp_path, "opc.tcp://127.0.0.1:4840", 7)
+    with pytest.raises(InputError, match=r"state_dir: .*elsewhere is missing or not writable"):
+        accept(path, "--set", "state_dir=elsewhere")
+
+
 def test_a_released_note_still_opens(tmp_path):
     """The files in released/ are never changed or removed."""
     shutil.copytree(RELEASED / "format-1", tmp_path, dirs_exist_ok=True)

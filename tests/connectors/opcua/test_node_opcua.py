@@ -70,6 +70,13 @@ async def test_read_and_write(peer, certificates, monkeypatch, value, keys):
         assert (daemon.status.problem, daemon.status.connections) == ("", 1)
 
 
+async def test_a_numbered_tag_is_known_by_its_parent_too(peer):
+    async with running(unit(peer.url, {"T": "nsu=urn:node-plant;i=71"})) as daemon:
+        await daemon.sees("T", 71.5)
+        peer.ask("rename", name="controller", to="TIC2")
+        await daemon.problem("it was 'TIC1/PV' and is now 'TIC2/PV'")
+
+
 async def test_fields_are_read_and_one_element_is_written(peer):
     parts = {"PV": 71.5, "Range.High": 200, "Gains[1]": 0.25}
     signals = {f"s{n}": {"opcua": {"node": node("loop"), "part": part}} for n, part in enumerate(parts)}

@@ -102,6 +102,20 @@ async def test_a_server_that_has_lost_its_devices_gives_way_whatever_its_level(p
         assert (await daemon.sees("T", 2.0)).quality == Quality.GOOD
 
 
+async def test_a_standby_whose_tag_has_changed_is_not_read(plant, other, tmp_path):
+    for server in (plant, other):
+        server.download({7: ("TI1/PV", 20.0)})
+    async with Relay(plant.url) as first:
+        settings = {"standby_url": other.url}
+        config = unit(first.url, {"T": "nsu=urn:plant;i=7"}, opcua=settings, state_dir=str(tmp_path))
+        async with running(config) as daemon:
+            await eventually(lambda: len([*tmp_path.glob("opcua-tags-*")]) == 2, "a visit to the standby")
+            other.download({7: ("TI1/SP", 80.0)})
+            first.cut()
+            await daemon.problem("it was 'Plant/TI1/PV' and is now 'Plant/TI1/SP'")
+    assert 80.0 not in [each.value for each in daemon.readings]
+
+
 async def test_both_troubles_are_named_when_both_are_down(plant, other):
     plant.set_service_level(0)
     other.set_service_level(1)

@@ -33,6 +33,9 @@ function addTags(addressSpace) {
   tags.level = namespace.addVariable({ ...named("level"), organizedBy, dataType: "Double" });
   commands.set({ values: { level: 0 } });
   addressSpace.installHistoricalDataNode(tags.level);
+  tags.controller = namespace.addObject({ nodeId: "i=70", browseName: "TIC1", organizedBy });
+  const value = { dataType: "Double", value: 71.5 };
+  namespace.addVariable({ nodeId: "i=71", browseName: "PV", componentOf: tags.controller, dataType: "Double", value });
   const many = namespace.addFolder(organizedBy, named("Many"));
   for (let index = 0; index < 250; index++) {
     namespace.addVariable({ ...named(`tag${index}`), organizedBy: many, dataType: "Double" });
@@ -84,6 +87,11 @@ const commands = {
       const dataType = tags[name].getBasicDataType();
       tags[name].setValueFromSource({ dataType, value: dataType === ua.DataType.DateTime ? new Date(value) : value });
     }
+    return null;
+  },
+
+  rename({ name, to }) {
+    tags[name].browseName.name = to;
     return null;
   },
 
