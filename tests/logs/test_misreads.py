@@ -17,6 +17,8 @@ from tests.support.logs import read, tank, write, write_book
         ";17.03.2026 05:58;Value;Setpoint\n;;L/min;L/min",
         ";;Value;Setpoint\n17.03.2026 05:58;(h);(L/min);(L/min)",
         ";;Value;Setpoint\nUnit;17.03.2026;L/min;L/min",
+        ";;Value;Setpoint\n;46098.2486;L/min;L/min",
+        ";;Value;Setpoint\n\n;17.03.2026 05:58;L/min;L/min\n",
     ],
 )
 def test_a_date_in_a_row_of_the_header(read_text, header, rows):
@@ -104,7 +106,10 @@ def test_a_start_above_the_table(read_text, above):
     assert [row[3] for row in rows] == [0, 90]
 
 
-@pytest.mark.parametrize("time", ["46098.2708333333", "17.3.2026. 06:30:00", "17. 3. 2026. 6:30", "2026. 03. 17. 6:30"])
+@pytest.mark.parametrize(
+    "time",
+    ["46098.2708333333", "4.60982708333333E+04", "17.3.2026. 06:30:00", "17. 3. 2026. 6:30", "2026. 03. 17. 6:30"],
+)
 @pytest.mark.parametrize(
     "report",
     [

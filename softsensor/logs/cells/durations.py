@@ -29,7 +29,7 @@ def seconds_in(unit: str) -> float | None:
 
 def written_day(text: str) -> str:
     """The date and time that a spreadsheet's day number with a fraction stands for. Empty for any other text."""
-    days = float(text.replace(",", ".")) if re.fullmatch(r"\d{5}[.,]\d+", text) else 0.0
+    days = float(text.replace(",", ".")) if re.fullmatch(r"\d{5}[.,]\d+|\d[.,]\d{5,}[eE]\+?0*4", text) else 0.0
     if not SERIAL_RANGE[0] < days < SERIAL_RANGE[1]:
         return ""
     return str(datetime(1970, 1, 1) + timedelta(seconds=round((days - SERIAL_RANGE[0]) * DAY)))

@@ -61,8 +61,9 @@ class Preamble:
                 return None
         return self._around(best)
 
-    def ends_in_names(self, line: int) -> bool:
-        return bool(self.rows) and self.rows[-1][0].line == line and self.rows[-1][1] is Shape.NAMES
+    @property
+    def ends_in_names(self) -> bool:
+        return bool(self.rows) and self.rows[-1][1] is Shape.NAMES
 
     def heading_at(self, line: int) -> Heading | None:
         recent = range(max(len(self.rows) - _MOST_HEADING_ROWS, 0), len(self.rows))

@@ -12,6 +12,7 @@ from softsensor.logs.cells.units import BARE_UNIT, understood
 from softsensor.logs.formats.sheet import Row
 
 _MANY_DIGITS = re.compile(r"(?:\d[-/.: ]{0,2}){10}")
+_DAY_NUMBER = re.compile(r"[3-6]\d{4}([.,]\d+)?")
 
 
 class Shape(Enum):
@@ -86,19 +87,23 @@ def is_units(row: Row) -> bool:
 def without_header_dates(row: Row, following: Sequence[Row]) -> Row:
     """Some exports put the start of the run among the names or the units. Any other row is returned as it is.
 
-    Such a row has no number, and where the data below it has numbers, it has a date or plainly a unit.
+    Where the data below such a row has numbers, it has a date or plainly a unit. It has no number but a spreadsheet's
+    number for that date.
     """
     kinds = {index: kind_of(cell) for index in range(len(row.cells)) if (cell := row.cell(index))}
     dates = {index for index, kind in kinds.items() if kind in DATED}
-    if not dates or "number" in kinds.values():
+    numbers = {index for index, kind in kinds.items() if kind == "number"}
+    if not (dates or numbers) or not all(_DAY_NUMBER.fullmatch(row.cell(index)) for index in numbers):
         return row
-    marked = dates | {index for index in kinds if BARE_UNIT.fullmatch(row.cell(index).strip("[]()"))}
-    for line, data in enumerate(following, row.line + 1):
+    marked = (set() if numbers else dates) | {
+        index for index in kinds if BARE_UNIT.fullmatch(row.cell(index).strip("[]()"))
+    }
+    for data in following:
         labelled = data.cell(0) and kind_of(data.cell(0)) == "text" and not is_units(data)
-        if data.line != line or (labelled and not any(kind_of(cell) in DATED for cell in data.filled)):
+        if labelled and not any(kind_of(cell) in DATED for cell in data.filled):
             break  # facts, or another table
         if any(kind_of(data.cell(index)) == "number" for index in marked):
-            return row._replace(cells=["" if index in dates else cell for index, cell in enumerate(row.cells)])
+            return row._replace(cells=["" if n in dates | numbers else cell for n, cell in enumerate(row.cells)])
     return row
 
 

@@ -79,7 +79,7 @@ class Splitter:
             if position not in rows:
                 rows = dict(enumerate(batch.rows(position, _ROWS_AT_A_TIME), position))
             row = rows[position]
-            if self._preamble.ends_in_names(row.line - 1):
+            if self._preamble.ends_in_names:
                 row = without_header_dates(row, batch.rows(position + 1, _ROWS_AHEAD))
             yield from self._see(row)
             position += 1

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from softsensor.logs import names
-from softsensor.logs.cells.columns import Column
+from softsensor.logs.cells.columns import CELLS_TO_JUDGE, Column
 from softsensor.logs.cells.durations import seconds_in, written_day
 from softsensor.logs.tables.facts import Facts
 
@@ -27,7 +27,7 @@ def time_likeness(column: Column) -> int:
         return EPOCH * bool(_SINCE_1970.fullmatch(column.cells[0]))  # or else a temperature
     if column.kind in ("number", "clock") and (timed or (sampled and word != "sample")):
         return EPOCH if re.match(r"\d{9}", column.cells[0]) else ELAPSED
-    if column.kind == "number" and names.is_time(word) and written_day(column.cells[0]):
+    if column.kind == "number" and names.is_time(word) and any(map(written_day, column.cells[:CELLS_TO_JUDGE])):
         return EPOCH
     unnamed = not column.name and not column.index and column.cells
     return EPOCH if unnamed and all(map(_SINCE_1970.fullmatch, column.cells[:5])) else 0
