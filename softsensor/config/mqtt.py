@@ -21,6 +21,8 @@ def _topic(text: str) -> str:
 def _filter(text: str) -> str:
     if not (0 < len(text) <= 1000 and text.isprintable()):
         raise ValueError("write 1 to 1,000 printable characters.")
+    if text.startswith("$share/"):
+        raise ValueError("a shared subscription gives each reader only some readings. Leave out $share and the group.")
     *levels, last = text.split("/")
     if any(level != "+" and ("+" in level or "#" in level) for level in [*levels, "" if last == "#" else last]):
         raise ValueError("wildcards stand for whole levels: + for any one, and # at the end for all that follow.")
@@ -74,6 +76,8 @@ class Mqtt(Section):
     the names of the units that share the connection."""
     estimate_topic: Topic | None = None
     """Where estimates leave. By default `softsensor/<name>/estimate`."""
+    status_topic: Annotated[str, AfterValidator(lambda text: text and _topic(text))] | None = None
+    """Where `online` and the will `offline` are published, or "" for nowhere. By default `softsensor/<name>/status`."""
     sparkplug: Annotated[Topic, _sparkplug_address("group/node")] | None = None
     """Also publish as this Sparkplug B edge node, written "group/node". The unit is a device of it."""
     request_rebirth: bool = True

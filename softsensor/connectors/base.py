@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from softsensor.samples import Estimate, Quality, Ruling
@@ -28,12 +29,31 @@ class Reading(NamedTuple):
 
 Acknowledge = Callable[[], None]
 
+
+@dataclass(slots=True)
+class SharedAcknowledge:
+    """An acknowledgement on a connection that sends them in order, and that serves other units too."""
+
+    send: Acknowledge
+    holds_up_others: Callable[[], bool]
+
+    def __call__(self) -> None:
+        self.send()
+
+
 Deliver = Callable[[list[Reading], Acknowledge | None], None]
 """Hands one message's readings to the daemon. It is called on the event loop and never blocks.
 
 The daemon calls the acknowledgement once, on the event loop and in each unit's order of delivery, when the
-readings are journalled or have been dropped for good.
+readings are journalled or have been dropped for good. One that holds up others does not wait for a stalled unit.
 """
+
+
+class Fault(StrEnum):
+    """A standing problem of a connection that is up, and that calls for a person. These become metric labels."""
+
+    CLOCK = "clock"
+    REFUSED = "refused"
 
 
 @dataclass
@@ -45,6 +65,8 @@ class Status:
     connections: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     clock_skew: float | None = None
+    faults: Mapping[Fault, str] = field(default_factory=dict)
+    """The first notice of each kind."""
     unreadable: tuple[str, ...] | None = None
     """For a folder: the files that cannot be read, oldest first."""
 
@@ -77,6 +99,8 @@ class Progress(NamedTuple):
     last_value: Mapping[str, float]
     troubled: frozenset[str]
     """The signals that had a problem."""
+    is_covered: bool = False
+    """Whether an earlier session with a broker reads for the unit until the new one is up, as in a reload."""
 
 
 @runtime_checkable

@@ -1,9 +1,10 @@
 """Keeps a connector's Status, and logs each trouble once."""
 
 import logging
-from itertools import islice
+import os
+from itertools import chain, islice
 
-from softsensor.connectors.base import Status
+from softsensor.connectors.base import Fault, Status
 from softsensor.connectors.drops import Drop
 
 log = logging.getLogger(__name__)
@@ -11,11 +12,19 @@ log = logging.getLogger(__name__)
 NOTICES_SHOWN = 3
 
 
+def cause_of(error: OSError) -> str:
+    """In the system's words. asyncio puts its own in `strerror`, and Windows has no `errno` for most network errors."""
+    if getattr(error, "winerror", None):
+        return str(error.strerror).rstrip(".")
+    return os.strerror(error.errno) if error.errno else ""
+
+
 class Health:
     def __init__(self, name: str) -> None:
         self.name = name
         self.status = Status(problem="not connected yet.")
-        self._notices: dict[object, str] = {}
+        self._notices: dict[Fault | None, dict[object, str]] = {kind: {} for kind in (*Fault, None)}
+        self._skews: dict[object, float] = {}  # of the clocks that are off
         self._logged_in_outage: set[str] = set()
 
     def connected(self, how: str = "") -> None:
@@ -30,21 +39,31 @@ class Health:
         if problem and problem not in self._logged_in_outage:
             self._logged_in_outage.add(problem)
             log.warning("%s: %s", self.name, problem.removeprefix(f"{self.name}: "), exc_info=trace)
-        self.status.connected, self.status.problem, self.status.clock_skew = False, problem, None
+        self.status.connected, self.status.problem = False, problem
+        self.status.clock_skew, self.status.faults = None, {}
 
-    def notice(self, subject: object, text: str) -> None:
+    def notice(self, subject: object, text: str, fault: Fault | None = None) -> None:
         """What is amiss on a connection that otherwise works, such as a tag that is missing. Empty text clears it."""
-        if self._notices.get(subject, "") == text:
+        notices = self._notices[fault]
+        if notices.get(subject, "") == text:
             return
-        if subject not in self._notices:
+        if subject not in notices:
             log.warning("%s: %s", self.name, text)
-        self._notices[subject] = text
+        notices[subject] = text
         if not text:
-            del self._notices[subject]
+            del notices[subject]
         self._show_notices()
 
-    def forget_notices(self) -> None:
-        self._notices.clear()
+    def forget_notices(self, fault: Fault | None = None) -> None:
+        self._notices[fault].clear()
+
+    def clock(self, source: object, skew: float, *, is_off: bool) -> None:
+        """The status has the skew of the first source whose clock is off, or else the latest."""
+        if is_off:
+            self._skews[source] = skew
+        else:
+            self._skews.pop(source, None)
+        self.status.clock_skew = next(iter(self._skews.values()), skew)
 
     def drop(self, reason: Drop, subject: str, detail: str) -> None:
         """Counts every drop, and logs the first of each kind. `subject` is a topic or a tag."""
@@ -62,5 +81,7 @@ class Health:
 
     def _show_notices(self) -> None:
         if self.status.connected:
-            shown, more = islice(self._notices.values(), NOTICES_SHOWN), len(self._notices) - NOTICES_SHOWN
+            texts = {kind: notices.values() for kind, notices in self._notices.items() if notices}
+            shown, more = islice(chain(*texts.values()), NOTICES_SHOWN), sum(map(len, texts.values())) - NOTICES_SHOWN
             self.status.problem = " ".join(shown) + f" And {more} more." * (more > 0)
+            self.status.faults = {kind: next(iter(own)) for kind, own in texts.items() if kind}

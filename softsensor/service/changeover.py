@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import partial
 
 from softsensor.config.schema import Config
@@ -59,7 +59,7 @@ class Changeover:
                     self._fleet.add(unit)
                 on_swap()
                 unsent = self._board.end_bridges()
-                await self._start_links()
+                await self._start_links(old.units_in_session())
                 await self._lineup.links.connected(were_up)
             finally:
                 self._board.links = self._lineup.links
@@ -73,7 +73,8 @@ class Changeover:
     async def _built(self, config: Config, cause: Cause | None = None) -> Unit:
         return await self._in_thread(partial(self._fleet.build, config, self._lineup.configs, cause))
 
-    async def _start_links(self) -> None:
+    async def _start_links(self, covered: Container[str] = ()) -> None:
         links, units = self._lineup.links, self._fleet.units
         progress = await self._in_thread(lambda: {name: units[name].progress(time.time()) for name in links.waiting()})
+        progress = {name: one and one._replace(is_covered=name in covered) for name, one in progress.items()}
         links.start(progress, self._ended)

@@ -1,6 +1,5 @@
 """The times that the daemon gives its readings, by the wall clock or by the data's."""
 
-import logging
 import math
 
 from softsensor.config.schema import Config
@@ -8,9 +7,7 @@ from softsensor.connectors.base import Reading
 from softsensor.engine.timeline import Timeline
 from softsensor.samples import Sample
 
-log = logging.getLogger(__name__)
-
-_LEAST_LEEWAY, _LEAST_TOLERANCE = 2.0, 10.0  # s
+_LEAST_LEEWAY = 2.0  # s
 
 
 def leeway(config: Config) -> float:
@@ -35,33 +32,3 @@ def stamped(reading: Reading, arrived_at: float, timeline: Timeline) -> Sample:
     if sampled_at is None:
         sampled_at = received_at - timeline.engine.config.signals[name].delay
     return Sample(name, value + 0.0, int(quality), sampled_at, received_at)  # SQLite keeps no −0.0
-
-
-class StampWatch:
-    """Warns once of a source whose times are far from ours, since its signals would only be called stale.
-
-    A backlog after an outage is old too, but passes in a moment.
-    """
-
-    def __init__(self, config: Config) -> None:
-        self._config, self._tolerance = config, max(2 * config.period, _LEAST_TOLERANCE)
-        self._off_since: dict[str, float] = {}
-        self._warned = False
-
-    def see(self, reading: Reading, arrived_at: float) -> None:
-        signal = self._config.signals[reading.signal]
-        if self._warned or signal.lab or reading.sampled_at is None:
-            return
-        played = reading.reported_at is not None
-        offset = (reading.reported_at or reading.sampled_at + signal.delay) - arrived_at
-        if abs(offset) <= self._tolerance:
-            self._off_since.pop(reading.signal, None)
-        elif played or arrived_at - self._off_since.setdefault(reading.signal, arrived_at) > self._tolerance:
-            self._warned = True
-            log.warning(
-                "%s: the times of %s are %.0f s %s this computer's clock. %s",
-                *(self._config.name, reading.signal, abs(offset), "ahead of" if offset > 0 else "behind"),
-                "To follow `softsensor play`, give `run` --set clock=data too."
-                if played
-                else "Check both clocks, the config's timezone and the signal's delay.",
-            )

@@ -69,9 +69,16 @@ class Daemon:
         return self._units[unit].outline
 
     def notices(self, unit: str | None = None) -> list[str]:
-        """Where the files differ from what runs: for one unit and for none, or for all."""
+        """Files that differ from what runs, and faults of connections: for one unit and for none, or for all."""
         others = {config.source for name, config in self.configs.items() if unit not in (None, name)}
-        return [remark for file, remark in self.remarks.items() if file not in others]
+        return [
+            *(remark for file, remark in self.remarks.items() if file not in others),
+            *(
+                f"{where}: {text}"
+                for where, status in self.connections(unit).items()
+                for text in status.faults.values()
+            ),
+        ]
 
     def connections(self, unit: str | None = None) -> dict[str, Status]:
         """A copy of the status of one unit's connections, or of all, by address."""

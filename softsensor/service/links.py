@@ -81,6 +81,9 @@ class Links:
         ):
             await asyncio.sleep(0.01)
 
+    def units_in_session(self) -> set[str]:
+        return {unit for one in self._tasks if _session(one) and one.status.connected for unit in one.units}
+
     def names_up(self) -> set[str]:
         return {one.name for one in self._tasks if one.status.connected}
 

@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.utils import floatToGoString
 
 from softsensor.config.schema import Config
-from softsensor.connectors.base import Status
+from softsensor.connectors.base import Fault, Status
 from softsensor.engine.supervisor import STANDBY
 from softsensor.journal.recorder import release
 from softsensor.journal.store import JournalStatus
@@ -50,6 +50,7 @@ MEANINGS = {
     "connection_opens_total": "Times that a connection was made.",
     "connection_dropped_total": "Messages and values that a connection dropped.",
     "connection_clock_skew_seconds": "The source's clock minus ours.",
+    "connection_fault": "1 while a source's clock is off, or the broker refuses what we read or publish.",
     "folder_unreadable_files": "Files in a watched folder that cannot be read.",
     "folder_unreadable_file": "Always 1. Its label names one of the ten newest files that cannot be read.",
     "journal_up": "1 while the journal is being written.",
@@ -182,6 +183,7 @@ def _connection_points(status: Status, labels: dict[str, str]) -> Iterator[_Poin
     yield "connection_up", labels, status.connected
     yield "connection_opens_total", labels, status.connections
     yield "connection_clock_skew_seconds", labels, status.clock_skew
+    yield from (("connection_fault", {**labels, "fault": fault}, fault in status.faults) for fault in Fault)
     if status.unreadable is not None:
         yield "folder_unreadable_files", labels, len(status.unreadable)
         yield from (("folder_unreadable_file", {**labels, "file": name}, 1) for name in status.unreadable[-10:])

@@ -10,6 +10,7 @@ from functools import partial
 from softsensor.charts.outline import outline
 from softsensor.config.schema import Config
 from softsensor.connectors.base import Progress
+from softsensor.connectors.clock import LIMIT
 from softsensor.engine.compiled import compiled
 from softsensor.engine.timeline import Timeline, longest_gap
 from softsensor.journal.layout import AFRESH, WITH_THE_RUN, Cause
@@ -44,7 +45,7 @@ class Unit:
         self._diary, self._lab, self._repeats = Diary(config, store), Checks(config), Repeats()
         self._bulletin = Bulletin(config, self._diary, self._lab, has_disturbances=bool(self.outline.disturbances))
         self._timeline: Timeline | None = None
-        self._is_live, self._stamps = config.clock == "wall", clocks.StampWatch(config)
+        self._is_live, self._has_seen_play = config.clock == "wall", False
         self._first_cause, self._last_turn = Cause.FIRST_START, math.inf
 
     @property
@@ -187,8 +188,9 @@ class Unit:
         if self._repeats.has_come(reading) and not arrival.act:
             tally.dropped[reading.signal, "duplicate"] += 1
             return
-        if self._is_live:
-            self._stamps.see(reading, arrival.at)
+        if self._is_live and not self._has_seen_play and abs((reading.reported_at or arrival.at) - arrival.at) > LIMIT:
+            self._has_seen_play = True
+            log.warning("%s: to follow `softsensor play`, give `run` --set clock=data too.", self.config.name)
         at = arrival.at if self._is_live else clocks.arrival_in_data(reading, self.config, self._timeline)
         if at is None:
             tally.dropped[reading.signal, "no_time"] += 1

@@ -11,6 +11,7 @@ from aiohttp.typedefs import Handler
 
 from softsensor.config.schema import Config
 from softsensor.config.service import host_and_port
+from softsensor.connectors.base import Fault
 from softsensor.errors import ConfigError
 from softsensor.service.daemon import Daemon
 from softsensor.service.metrics import Scrape
@@ -136,9 +137,11 @@ async def _readyz(request: web.Request) -> web.Response:
     daemon = request.app[DAEMON]
     if not daemon.is_running or daemon.is_stuck:
         return _verdict(["the observers are not running"])
-    down = {address: status for address, status in daemon.connections().items() if not status.connected}
-    lost = [f"{address}: {status.problem or 'not connected'}" for address, status in down.items()]
-    return _verdict([*daemon.not_running.values(), *lost])
+    problems = {
+        address: status.faults.get(Fault.REFUSED) if status.connected else status.problem or "not connected"
+        for address, status in daemon.connections().items()
+    }
+    return _verdict([*daemon.not_running.values(), *(f"{where}: {text}" for where, text in problems.items() if text)])
 
 
 def _verdict(problems: list[str]) -> web.Response:

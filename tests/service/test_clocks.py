@@ -60,16 +60,6 @@ def test_the_data_clock_ignores_the_wall_and_follows_a_log_that_jumps(tmp_path):
     assert query(tmp_path, "SELECT cause FROM segments")[-1] == ("long_gap",)
 
 
-def test_a_source_whose_clock_stays_wrong_is_named_once_but_a_backlog_is_not(config, caplog):
-    with Rig(config) as rig:
-        rig.send([sample for second in range(-99, 1) for sample in samples(second)], START)
-        rig.run(range(1, 30))
-        assert not caplog.text
-        for second in range(30, 60):
-            rig.send([("feed", 3.0, 0, START + second - 3600)], START + second)
-    assert caplog.text.count("the times of feed are 3600 s behind") == 1
-
-
 def test_a_daemon_on_the_wall_clock_says_how_to_follow_a_played_log(config, caplog):
     with Rig(config) as rig:
         rig.round({"tank": [Arrival(Reading("tank", *samples(1)[0]), START + 86400)]}, START + 86400)

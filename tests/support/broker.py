@@ -4,6 +4,7 @@ import getpass
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -74,6 +75,10 @@ class Broker:
         self.stop()
         self.start()
 
+    def reload(self):
+        """Its access list, among other things."""
+        self._process.send_signal(signal.SIGHUP)
+
     def freeze(self):
         process = psutil.Process(self._process.pid)
         process.suspend()
@@ -82,9 +87,9 @@ class Broker:
     def thaw(self):
         psutil.Process(self._process.pid).resume()
 
-    def _end(self, signal):
+    def _end(self, send):
         if self._process and self._process.poll() is None:
-            signal(self._process)
+            send(self._process)
             if self._process.poll() is None:
                 self.thaw()
             self._process.wait()

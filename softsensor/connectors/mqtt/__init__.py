@@ -23,7 +23,7 @@ def mqtt_connectors(configs: Sequence[Config], deliver: Deliver) -> list[Connect
     wired = [config for config in configs if config.mqtt.url]
     readers = grouped(wired, lambda config: _without(config.mqtt, *_PER_UNIT, "sparkplug"))
     publishing = [config for config in wired if config.mqtt.sparkplug]
-    nodes = grouped(publishing, lambda config: _without(config.mqtt, *_PER_UNIT, "client_id"))
+    nodes = grouped(publishing, lambda config: _without(config.mqtt, *_PER_UNIT, "client_id", "status_topic"))
     for group in readers.values():
         load_credentials(group[0])
     _refuse_clashes(list(readers.values()), "client_id")

@@ -22,7 +22,7 @@ class Availability:
         for route in routes:
             if rule := route.source.availability:
                 self.topics.setdefault(rule.topic, {}).setdefault(rule, set()).add(route.key)
-        self._gone: set[Key] = set()
+        self.gone: set[Key] = set()
         self._unheard = {key: rule for rules in self.topics.values() for rule, keys in rules.items() for key in keys}
 
     def hear(self, message: Incoming) -> set[Key]:
@@ -32,12 +32,12 @@ class Availability:
             for key in keys:
                 self._unheard.pop(key, None)
             if _says_online(rule, message.payload):
-                self._gone -= keys
+                self.gone -= keys
                 self._health.notice(rule, "")
             else:
                 gone |= keys
                 self._health.notice(rule, f"a source is gone: {rule.topic} does not say {spelling(rule.online)!r}.")
-        self._gone |= gone
+        self.gone |= gone
         return gone
 
     def check_heard(self, signal: Key) -> None:
@@ -48,7 +48,7 @@ class Availability:
 
     def of_retained(self, reading: Reading) -> Reading:
         """A retained message outlives its source."""
-        if reading[:2] in self._gone:
+        if reading[:2] in self.gone:
             return reading._replace(quality=max(Quality(reading.quality), Quality.UNCERTAIN))
         return reading
 

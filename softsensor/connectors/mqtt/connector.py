@@ -1,20 +1,23 @@
 """The connection that reads every signal and publishes estimates as JSON."""
 
 import asyncio
+import secrets
 from collections.abc import Sequence
 from functools import partial
 
 from paho.mqtt.matcher import MQTTMatcher
 
 from softsensor.config.schema import Config
-from softsensor.connectors.base import Deliver, Progress, Reading, grouped
+from softsensor.connectors.base import Deliver, Fault, Progress, Reading, grouped
 from softsensor.connectors.drops import Drop
+from softsensor.connectors.mqtt import problems
 from softsensor.connectors.mqtt.dial import Reconnecting
 from softsensor.connectors.mqtt.filters import has_wildcard, without_overlaps
 from softsensor.connectors.mqtt.inbox import Inbox, Reader
 from softsensor.connectors.mqtt.limits import Unusable
 from softsensor.connectors.mqtt.link import Link, Session
 from softsensor.connectors.mqtt.messages import Incoming, Outgoing
+from softsensor.connectors.mqtt.numbering import Numbering
 from softsensor.connectors.mqtt.payloads import estimate_payload
 from softsensor.connectors.mqtt.reader import SignalReader, TopicReader
 from softsensor.connectors.mqtt.sparkplug.host import Host
@@ -25,6 +28,12 @@ from softsensor.connectors.notes import Note, digest
 from softsensor.samples import Estimate
 
 _NOT_KEPT = "so what is sent while the daemon is away is lost."
+_GAP = (
+    "the broker may not have kept every message for us. Check the length of its queue, "
+    "and that no other daemon has this `name` or mqtt.client_id"
+)
+_TOO_LONG = "the reasons are too long for the broker; see the page"
+ECHO_TIMEOUT = 5.0  # s
 
 
 class MqttConnector(Reconnecting):
@@ -33,9 +42,11 @@ class MqttConnector(Reconnecting):
         only_unit = configs[0].name if len(configs) == 1 else None
         self.client_id = configs[0].mqtt.client_id or f"softsensor-{only_unit or digest(self.units)}"
         # A connection has one will, so units that share it share their status too.
-        self._status_topic = own_topic(only_unit or self.client_id, "status")
+        status_topic = configs[0].mqtt.status_topic
+        self._status_topic = own_topic(only_unit or self.client_id, "status") if status_topic is None else status_topic
         self._ping_filter = own_topic(only_unit or "+", "ping")
         self._pongs = {own_topic(unit, "ping"): own_topic(unit, "pong") for unit in self.units}
+        self._echo: Outgoing | None = None  # our own ping, until it comes back
         self._outputs = {config.name: (estimate_topic(config), config.estimate_units) for config in configs}
 
         every = [route for config in configs for route in routes(config)]
@@ -50,55 +61,108 @@ class MqttConnector(Reconnecting):
                 self._wide_readers[topic] = reader
             signals += reader.signals
         self._signals = grouped(signals, lambda signal: signal.route.config.name)
-        self._inbox = Inbox(deliver, [route for route in plain if route.live and not route.lab], self._health)
+        online = [route for route in plain if route.live and not route.lab]
+        self._inbox = Inbox(deliver, online, self._health, is_shared=only_unit is None)
+        note = Note(configs, "mqtt-session", self.name, self.client_id)
+        self._numbering = Numbering(note if self._inbox.held.routes else None)
 
         self._filters = self._wanted_filters([*self._inbox.availability.topics, *by_topic])
         self._subscriptions = Subscriptions(self._filters, Note(configs, "mqtt", self.name, self.client_id))
 
     def resume(self, unit: str, progress: Progress) -> None:
-        self._inbox.held.resume(unit, progress)
+        self._inbox.resume(unit, progress)
         for signal in self._signals.get(unit, ()):
             signal.resume(progress)
 
     async def run(self) -> None:
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._sparkplug.watch())
-            await super().run()
+        self._numbering.load()
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._sparkplug.watch())
+                await super().run()
+        finally:
+            self._inbox.close()
+            self._numbering.save()
 
     def publish(self, unit: str, estimate: Estimate) -> None:
         topic, units = self._outputs[unit]
         if self._link:
-            self._link.publish(Outgoing(topic, estimate_payload(estimate, units)))
+            message = Outgoing(topic, estimate_payload(estimate, units))
+            if not self._link.terms.fits(message):  # or subscribers would get only the good estimates
+                message = Outgoing(topic, estimate_payload(estimate._replace(reasons=(_TOO_LONG,)), units))
+            self._link.publish(message)
         else:
             self._health.drop(Drop.NOT_SENT, topic, "the broker is not connected")
 
     def _session(self) -> Session:
-        will = Outgoing(self._status_topic, b"offline", retain=True)
-        return Session(
-            self.client_id, self._on_message, self._health.drop, persistent=True, will=will, ready=self._inbox.has_room
-        )
+        will = Outgoing(self._status_topic, b"offline", retain=True) if self._status_topic else None
+        session = Session(self.client_id, self._on_message, self._health.drop, self._on_answer, will=will)
+        return session._replace(persistent=True, ready=self._inbox.has_room, on_accepted=self._on_accepted)
 
-    async def _serve(self, link: Link) -> None:
-        self._link = link  # the backlog comes before the subscriptions are granted, and it makes estimates
-        if self._subscriptions.had_session() and not link.terms.resumed:
+    def _on_accepted(self, link: Link) -> None:
+        """Before the backlog, which comes at once and makes estimates."""
+        self._link, resumed, held = link, link.terms.resumed, self._inbox.held
+        self._health.forget_notices(Fault.REFUSED)
+        self._inbox.connected()
+        if self._subscriptions.had_session() and not resumed:
             detail = "the broker did not keep our session, so what was sent meanwhile is lost. Turn on its persistence"
             self._health.drop(Drop.SESSION_LOST, self.client_id, detail)
-            self._inbox.restate(self._inbox.held.missed())
+        if not resumed:
+            self._inbox.restate(held.new_session())
+        self._numbering.begin(resumed=resumed, check=resumed and bool(held))
+        # It marks the end of the backlog. And MQTT 3.1.1 has no other way to show that we may publish.
+        needs_echo = (resumed and held) or not link.terms.reports_refusals
+        self._echo = Outgoing(min(self._pongs), secrets.token_hex(8).encode()) if needs_echo else None
+
+    async def _serve(self, link: Link) -> None:
         try:
+            if echo := self._echo:  # before the retained messages, which can end a doubt that it raises
+                await link.requests.subscribe({self._ping_filter: 1})
+                link.publish(echo)
             granted = await self._subscriptions.renew(link)
-            link.publish(Outgoing(self._status_topic, b"online", retain=True))
+            if link.will:
+                link.publish(Outgoing(self._status_topic, b"online", retain=True))
+            lacks_will = self._status_topic and not link.will
+            self._health.notice("will", problems.no_will(self._status_topic) if lacks_will else "")
             granted.pop(self._ping_filter, None)
             self._check_grants(link, granted)
             self._ready(link, granted)
             self._sparkplug.attach(link)
-            self._inbox.restate(self._inbox.held.caught_up())
+            if echo and not await link.until(lambda: self._echo is None, ECHO_TIMEOUT):
+                self._no_echo(link, echo)
             await link.idle()
         finally:
             self._sparkplug.detach()
 
+    def _no_echo(self, link: Link, echo: Outgoing) -> None:
+        self._numbering.end_check()
+        self._inbox.restate(self._inbox.held.unconfirmed())
+        doubts = ["values that are sent on change are uncertain"] * bool(self._inbox.held and link.terms.resumed)
+        doubts += ["the broker may discard our estimates too"] * (not link.terms.reports_refusals)
+        text = f"our own message on {echo.topic} has not come back, so {' and '.join(doubts)}."
+        self._health.notice("echo", f"{text} Check that the broker's access list lets us write and read that topic.")
+
+    def _on_echo(self) -> None:
+        self._echo = None
+        self._health.notice("echo", "")
+        if self._numbering.end_check():
+            self._gap()
+        self._inbox.restate(self._inbox.held.caught_up())
+
+    def _gap(self) -> None:
+        self._health.drop(Drop.SESSION_LOST, self.client_id, _GAP)
+        self._inbox.restate(self._inbox.held.missed(_GAP))
+
+    def _on_answer(self, topic: str, refusal: str) -> None:
+        if topic == self._status_topic:
+            text = f"{problems.not_published(topic, refusal)} Or set mqtt.status_topic."
+            self._health.notice("status", refusal and text)
+        elif topic not in self._pongs and topic not in self._pongs.values():
+            super()._on_answer(topic, refusal)
+
     def _failed(self, problem: str, *, trace: bool = False) -> None:
         super()._failed(problem, trace=trace)
-        self._inbox.restate(self._inbox.held.disconnected())
+        self._inbox.disconnected()
 
     def _check_grants(self, link: Link, granted: dict[str, int | None]) -> None:
         if lowered := [topic for topic, qos in granted.items() if qos == 0 and self._filters[topic]]:
@@ -122,12 +186,16 @@ class MqttConnector(Reconnecting):
 
     def _on_message(self, link: Link, message: Incoming) -> None:
         topic = message.topic
-        if pong := self._pongs.get(topic):
+        if self._numbering.shows_gap(message):
+            self._gap()
+        readers: list[Reader] = []
+        if self._echo and message[:2] == self._echo[:2]:
+            self._on_echo()
+        elif pong := self._pongs.get(topic):
             # Tells a player that everything before its ping is journalled.
             self._inbox.when_caught_up(partial(link.publish, Outgoing(pong, message.payload[:64])))
-            readers: list[Reader] = []
         elif topic in self._inbox.availability.topics:
-            self._inbox.restate(self._inbox.held.orphaned(self._inbox.availability.hear(message)))
+            self._inbox.hear_of_source(message)
             readers = [self._by_filter[topic]] if topic in self._by_filter else []  # no wildcard takes it for a value
         elif node := self._sparkplug.reader(topic):
             readers = [node]

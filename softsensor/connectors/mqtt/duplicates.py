@@ -11,7 +11,7 @@ class Duplicates:
     """Knows a reading by its time, and a message without a time by its packet id."""
 
     def __init__(self) -> None:
-        self.latest: dict[tuple[str, str], Reading] = {}
+        self._latest: dict[tuple[str, str], Reading] = {}
         """By unit and signal. It outlasts `_recent` for rare signals."""
         self._recent: OrderedDict[tuple[str, str, float], tuple[float, int]] = OrderedDict()
         self._packets: dict[int, int] = {}  # fingerprints, by packet id
@@ -27,7 +27,7 @@ class Duplicates:
     def repeated(self, reading: Reading) -> bool:
         """Only what was last said of a time counts as said, since a status may turn bad and good again."""
         unit, signal, value, quality, sampled_at, _ = reading
-        latest = self.latest.get((unit, signal))
+        latest = self._latest.get((unit, signal))
         if sampled_at is not None:
             key = unit, signal, sampled_at
             if self._recent.get(key) == (value, quality) or (latest and latest[:5] == reading[:5]):
@@ -37,5 +37,5 @@ class Duplicates:
                 self._recent.popitem(last=False)
             if latest and sampled_at < (latest.sampled_at or 0.0):
                 return False
-        self.latest[unit, signal] = reading
+        self._latest[unit, signal] = reading
         return False

@@ -1,9 +1,10 @@
 """Signals that are sent only when they change. Their silence shows nothing once a message may have been missed."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from softsensor.connectors.base import Progress, Reading
+from softsensor.connectors.health import Health
 from softsensor.connectors.mqtt.messages import Incoming
 from softsensor.connectors.mqtt.topics import Key, Route
 from softsensor.samples import Quality
@@ -13,67 +14,101 @@ from softsensor.samples import Quality
 class _Value:
     reading: Reading
     topic: str
+    shown: Quality  # what the daemon was last told
     queued: bool = True  # whether the broker keeps its messages for us
-    doubted: bool = False
+    is_resumed: bool = False  # from the journal, and not heard of since
+    is_covered: bool = False  # by another session, until ours has begun
+    away: bool = False  # the broker may have changes for us
+    waiting: bool = False  # a change has come, and is not yet placed
     lost: bool = False  # a change may be gone for good, so only its source can end the doubt
 
 
 class HeldValues:
     """Most methods return readings that give a held value a new status."""
 
-    def __init__(self, routes: Iterable[Route]) -> None:
-        self._routes = {route.key: route for route in routes if route.only_on_change or route.source.availability}
+    def __init__(self, routes: Iterable[Route], health: Health) -> None:
+        self.routes = {route.key: route for route in routes if route.only_on_change or route.source.availability}
+        self._health = health
         self._values: dict[Key, _Value] = {}
 
-    def resume(self, unit: str, progress: Progress) -> None:
+    def __bool__(self) -> bool:
+        return bool(self._values)
+
+    def resume(self, unit: str, progress: Progress) -> list[Reading]:
+        """Returns the values that it now holds."""
+        readings = []
         for name, value in progress.last_value.items():
-            if route := self._routes.get((unit, name)):
-                quality = Quality.UNCERTAIN if name in progress.troubled else Quality.GOOD
-                reading = Reading(unit, name, value, quality, progress.last_sampled[name])
-                self._values[unit, name] = _Value(reading, route.topic)
+            if route := self.routes.get((unit, name)):
+                readings.append(Reading(unit, name, value, Quality.GOOD, progress.last_sampled[name]))
+                lost = name in progress.troubled
+                shown = Quality.UNCERTAIN if lost else Quality.GOOD
+                self._values[unit, name] = _Value(
+                    readings[-1], route.topic, shown, is_resumed=True, is_covered=progress.is_covered, lost=lost
+                )
+        return readings
 
     def hear(self, reading: Reading, message: Incoming) -> None:
         """Call it for each reading that is its signal's latest."""
-        if reading[:2] in self._routes:
-            self._values[reading[:2]] = _Value(reading, message.topic, queued=message.qos > 0)
+        if (key := reading[:2]) in self.routes:
+            self._values[key] = _Value(reading, message.topic, Quality(reading.quality), queued=message.qos > 0)
+            self._health.notice(("held", key), "")
 
-    def compare(self, retained: Reading) -> list[Reading]:
-        """A retained reading without a time may be of any age. But it bears out a held value, or casts doubt on it."""
-        if (value := self._values.get(retained[:2])) is None:
+    def compare(self, reading: Reading) -> list[Reading]:
+        """For one that is repeated, or of unknown age. It bears out the held value, or casts doubt on it."""
+        if (value := self._values.get(key := reading[:2])) is None:
             return []
-        value.lost = value.reading[2:4] != retained[2:4]
-        return self._doubt([value]) if value.lost else self._trust([value])
+        if value.reading.value != reading.value or reading.quality != Quality.GOOD:
+            return self.lose([key], "")
+        value.lost = value.away = value.is_resumed = False
+        self._health.notice(("held", key), "")
+        return self._restated([value])
+
+    def wait(self, key: Key, *, waiting: bool) -> list[Reading]:
+        if value := self._values.get(key):
+            value.waiting = waiting
+        return self._restated([value] if value else [])
 
     def disconnected(self) -> list[Reading]:
         for value in self._values.values():
-            value.lost |= not value.queued
-        return self._doubt(list(self._values.values()))
+            value.away, value.is_covered = True, False
+        at_qos_0 = [key for key, value in self._values.items() if not value.queued]
+        return self.lose(at_qos_0, "it comes at QoS 0, and the broker was away") + self._restated(self._values.values())
+
+    def unconfirmed(self) -> list[Reading]:
+        """Nothing shows that the broker has sent all that it kept for us."""
+        for value in self._values.values():
+            value.away |= value.is_resumed
+        return self._restated(self._values.values())
 
     def caught_up(self) -> list[Reading]:
-        """The broker has sent what it kept for us."""
-        return self._trust([value for value in self._values.values() if not value.lost])
+        """The broker has sent all that it kept for us."""
+        for value in self._values.values():
+            value.away = value.is_resumed = False
+        return self._restated(self._values.values())
 
-    def missed(self, topic: str | None = None) -> list[Reading]:
+    def new_session(self) -> list[Reading]:
+        uncovered = [key for key, value in self._values.items() if not value.is_covered]
+        return self.lose(uncovered, "the broker had no session for us")
+
+    def missed(self, cause: str, topic: str | None = None) -> list[Reading]:
         """A message on that topic is lost, or messages on any."""
-        return self._lose([value for value in self._values.values() if topic in (None, value.topic)])
+        return self.lose([key for key, value in self._values.items() if topic in (None, value.topic)], cause)
 
-    def orphaned(self, signals: Iterable[Key]) -> list[Reading]:
-        """Their source has died."""
-        return self._lose([self._values[key] for key in signals if key in self._values])
-
-    def _lose(self, values: Sequence[_Value]) -> list[Reading]:
-        for value in values:
+    def lose(self, signals: Iterable[Key], cause: str) -> list[Reading]:
+        """Without a `cause` the user is told in another way."""
+        values = {key: self._values[key] for key in signals if key in self._values}
+        for key, value in values.items():
             value.lost = True
-        return self._doubt(values)
+            if cause:
+                text = f"{'.'.join(key)} may have changed unseen, since {cause}. It is uncertain until it is sent again"
+                self._health.notice(("held", key), f"{text}. Have its source retain or repeat it.")
+        return self._restated(values.values())
 
-    def _doubt(self, values: Sequence[_Value]) -> list[Reading]:
-        trusted = [value for value in values if not value.doubted and value.reading.quality == Quality.GOOD]
-        for value in trusted:
-            value.doubted = True
-        return [value.reading._replace(quality=Quality.UNCERTAIN) for value in trusted]
-
-    def _trust(self, values: Sequence[_Value]) -> list[Reading]:
-        doubted = [value for value in values if value.doubted]
-        for value in doubted:
-            value.doubted = False
-        return [value.reading for value in doubted]
+    def _restated(self, values: Iterable[_Value]) -> list[Reading]:
+        readings = []
+        for value in values:
+            quality = Quality.UNCERTAIN if value.away or value.waiting or value.lost else Quality.GOOD
+            if value.reading.quality == Quality.GOOD and quality != value.shown:
+                value.shown = quality
+                readings.append(value.reading._replace(quality=quality))
+        return readings

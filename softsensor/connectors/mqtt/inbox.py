@@ -1,12 +1,13 @@
 """From messages to readings, each delivered once and acknowledged only after the daemon has it."""
 
+import asyncio
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
-from softsensor.connectors.base import Deliver, Reading
+from softsensor.connectors.base import Deliver, Progress, Reading, SharedAcknowledge, grouped
 from softsensor.connectors.drops import Drop
 from softsensor.connectors.health import Health
 from softsensor.connectors.mqtt.availability import Availability
@@ -15,16 +16,27 @@ from softsensor.connectors.mqtt.held import HeldValues
 from softsensor.connectors.mqtt.limits import MAX_UNACKNOWLEDGED, MAX_WAITING_READINGS, Unread, Unusable, payload_limit
 from softsensor.connectors.mqtt.link import Link
 from softsensor.connectors.mqtt.messages import Incoming
-from softsensor.connectors.mqtt.topics import Route
+from softsensor.connectors.mqtt.timing import Timing
+from softsensor.connectors.mqtt.topics import Key, Route
 
 Reader = Callable[[Incoming], list[Reading]]
 """Makes readings of a message, or raises Unusable."""
+
+BACKLOG_WAIT = 2.0  # s for which an old change waits for more
+_SMALLEST_WINDOW = 10  # messages that a broker sends before it waits for an acknowledgement
 
 
 @dataclass(slots=True)
 class _Receipt:
     send: Callable[[], None]
-    due: bool
+    parts: int = 1  # that are yet to be journalled
+
+
+@dataclass(slots=True)
+class _Wait:
+    timer: asyncio.TimerHandle
+    message: Incoming
+    receipts: list[_Receipt] = field(default_factory=list)
 
 
 class Inbox:
@@ -34,43 +46,73 @@ class Inbox:
     its first copy still waits for the journal.
     """
 
-    def __init__(self, deliver: Deliver, online: Sequence[Route], health: Health) -> None:
+    def __init__(self, deliver: Deliver, online: Sequence[Route], health: Health, *, is_shared: bool) -> None:
         """`online` has the signals whose times should be close to the wall clock."""
-        self._deliver, self._health = deliver, health
-        self._online = {route.key for route in online}
-        self.held, self.availability = HeldValues(online), Availability(online, health)
+        self._deliver, self._health, self._is_shared = deliver, health, is_shared
+        self._timings = {route.key: Timing(route, health) for route in online}
+        self.held, self.availability = HeldValues(online, health), Availability(online, health)
         self._waiting = 0  # readings
         self._duplicates = Duplicates()
         self._receipts: deque[_Receipt] = deque()
+        self._waits: dict[Key, _Wait] = {}
+
+    def resume(self, unit: str, progress: Progress) -> None:
+        for reading in self.held.resume(unit, progress):
+            self._timings[reading[:2]].resume(reading)
+            self._timings[reading[:2]].outage_began(progress.stopped_at)
+
+    def close(self) -> None:
+        """What waits is not acknowledged, so the broker keeps it."""
+        for wait in self._waits.values():
+            wait.timer.cancel()
 
     def has_room(self) -> bool:
         return self._waiting < MAX_WAITING_READINGS
 
     def restate(self, readings: list[Reading]) -> None:
         """Deliver what `held` has found."""
-        if readings := [reading for reading in readings if not self._duplicates.repeated(reading)]:
+        if readings:
             self._deliver(readings, None)
 
+    def disconnected(self) -> None:
+        self._outage(self.held.routes)
+        self.restate(self.held.disconnected())
+
+    def connected(self) -> None:
+        for key in self.held.routes.keys() - self.availability.gone:
+            self._timings[key].outage_ended(time.time())
+
+    def hear_of_source(self, message: Incoming) -> None:
+        """For a message on an availability topic."""
+        before, gone = set(self.availability.gone), self.availability.hear(message)
+        self._outage(gone)
+        for key in before - self.availability.gone:
+            self._timings[key].outage_ended(time.time())
+        self.restate(self.held.lose(gone, ""))
+
     def receive(self, link: Link, message: Incoming, readers: Sequence[Reader]) -> None:
-        receipt = _Receipt(partial(link.acknowledge, message.packet_id, message.qos), due=False)
+        receipt, readings = _Receipt(partial(link.acknowledge, message.packet_id, message.qos)), []
         try:
-            if readings := self._read(message, readers):
-                self._deliver(readings, partial(self._release, receipt, len(readings)))
-                self._waiting += len(readings)
+            readings = self._read(message, readers)
+            self._take(readings, message, receipt)
         except Unusable as fault:
-            readings = []
             self._drop([fault], message)
         except Exception as error:  # unacknowledged, the message would come back for ever
-            readings = []
             self._health.drop(Drop.INTERNAL_ERROR, message.topic, type(error).__name__)
+            self.restate(self.held.missed("a message on its topic was dropped", message.topic))
         if readings or message.qos:
-            receipt.due |= not readings
-            self._queue(receipt)
+            self._receipts.append(receipt)
+            self._release([receipt], 0)
 
     def when_caught_up(self, action: Callable[[], None]) -> None:
         """Call `action` once the daemon has acknowledged everything that came so far."""
         if len(self._receipts) < MAX_UNACKNOWLEDGED:
-            self._queue(_Receipt(action, due=True))
+            self._receipts.append(_Receipt(action, parts=0))
+            self._release([], 0)
+
+    def _outage(self, signals: Iterable[Key]) -> None:
+        for key in signals:
+            self._timings[key].outage_began(time.time())
 
     def _read(self, message: Incoming, readers: Sequence[Reader]) -> list[Reading]:
         if len(message.payload) > (most := payload_limit(message.topic)):
@@ -90,39 +132,84 @@ class Inbox:
             readings = self._of_known_age(readings, faults)
         if faults:
             self._drop(faults, message)
-        fresh = [reading for reading in readings if not self._duplicates.repeated(reading)]
+        fresh = []
+        for reading in readings:
+            is_repeated, key = self._duplicates.repeated(reading), reading[:2]
+            if key in self.held.routes and self._timings[key].repeats_latest(reading):
+                self.restate(self.held.compare(reading))
+            elif not is_repeated:
+                fresh.append(reading)
         if readings and not fresh:
             raise Unusable(Drop.DUPLICATE, "its time and value have come before")
-        for reading in fresh:
-            if self._duplicates.latest[reading[:2]] is reading:
-                self.held.hear(reading, message)
-                self.availability.check_heard(reading[:2])
-            if reading.sampled_at is not None and not message.retain and reading[:2] in self._online:
-                self._health.status.clock_skew = reading.sampled_at - time.time()
         return fresh
 
     def _of_known_age(self, retained: list[Reading], faults: list[Unusable]) -> list[Reading]:
         """The others only bear on the held values, and add to `faults`."""
-        retained = [*map(self.availability.of_retained, retained)]
-        if untimed := [reading for reading in retained if reading.sampled_at is None]:
-            faults.append(Unusable(Drop.UNKNOWN_AGE, "it is retained and has no time"))
-            self.restate([status for reading in untimed for status in self.held.compare(reading)])
-        return [reading for reading in retained if reading.sampled_at is not None]
+        known = []
+        for reading in map(self.availability.of_retained, retained):
+            timing = self._timings.get(reading[:2])
+            if reading.sampled_at is None or (timing and timing.is_misplaced(reading, time.time())):
+                faults.append(Unusable(Drop.UNKNOWN_AGE, "it is retained, and has no time that shows its age"))
+                self.restate(self.held.compare(reading))
+            else:
+                known.append(reading)
+        return known
+
+    def _take(self, readings: list[Reading], message: Incoming, receipt: _Receipt) -> None:
+        now, ready, receipts = time.time(), [], [receipt]
+        for key, own in grouped(readings, lambda reading: reading[:2]).items():
+            if (timing := self._timings.get(key)) is None:
+                ready += own
+                continue
+            self.availability.check_heard(key)
+            ready += self._held(key, timing.take(own, now, is_live=not (message.retain or message.resent)), message)
+            if timing.waiting:
+                if key not in self._waits:
+                    timer = asyncio.get_running_loop().call_later(BACKLOG_WAIT, self._end_wait, key)
+                    self._waits[key] = _Wait(timer, message)
+                receipt.parts += 1
+                self._waits[key].receipts.append(receipt)
+            elif wait := self._waits.pop(key, None):
+                wait.timer.cancel()
+                receipts += wait.receipts
+        if ready:
+            receipt.parts += 1
+            try:
+                self._hand_over(ready, receipts)
+            except Exception:
+                self._release(receipts, 0)
+                raise
+
+    def _end_wait(self, key: Key) -> None:
+        wait = self._waits.pop(key)
+        self._hand_over(self._held(key, self._timings[key].settle(), wait.message), wait.receipts)
+
+    def _held(self, key: Key, placed: list[Reading], message: Incoming) -> list[Reading]:
+        """The readings, and after them any new status of the value that holds."""
+        if key not in self.held.routes:
+            return placed
+        timing = self._timings[key]
+        if timing.latest and any(reading is timing.latest for reading in placed):
+            self.held.hear(timing.latest, message)
+        lost = self.held.lose([key], "its readings came out of order") if timing.take_doubt() else []
+        return placed + lost + self.held.wait(key, waiting=bool(timing.waiting))
+
+    def _hand_over(self, readings: list[Reading], receipts: list[_Receipt]) -> None:
+        release = partial(self._release, receipts, len(readings))
+        self._deliver(readings, SharedAcknowledge(release, self._is_jammed) if self._is_shared else release)
+        self._waiting += len(readings)
+
+    def _is_jammed(self) -> bool:
+        return len(self._receipts) >= _SMALLEST_WINDOW or not self.has_room()
 
     def _drop(self, faults: Sequence[Unusable], message: Incoming) -> None:
         self._health.drop(faults[0].reason, message.topic, str(faults[0]))
         if not message.retain and any(isinstance(fault, Unread) for fault in faults):
-            self.restate(self.held.missed(message.topic))
+            self.restate(self.held.missed("a message on its topic was dropped", message.topic))
 
-    def _queue(self, receipt: _Receipt) -> None:
-        self._receipts.append(receipt)
-        self._send_due()
-
-    def _release(self, receipt: _Receipt, readings: int) -> None:
-        receipt.due = True
+    def _release(self, receipts: Iterable[_Receipt], readings: int) -> None:
+        for receipt in receipts:
+            receipt.parts -= 1
         self._waiting -= readings
-        self._send_due()
-
-    def _send_due(self) -> None:
-        while self._receipts and self._receipts[0].due:
+        while self._receipts and not self._receipts[0].parts:
             self._receipts.popleft().send()

@@ -39,10 +39,12 @@ class Session(NamedTuple):
     client_id: str
     on_message: Callable[["Link", Incoming], None]
     on_drop: Callable[[Drop, str, str], None]
+    on_answer: Callable[[str, str], None]  # a topic that we publish on, and why that is refused; empty if it is not
     persistent: bool = False
     will: Outgoing | None = None
     leaves_will: bool = False  # also after a goodbye, where MQTT 5 allows that
     ready: Callable[[], bool] = lambda: True  # for another message
+    on_accepted: Callable[["Link"], None] = lambda link: None  # before any message
 
 
 class Link(asyncio.Protocol):
@@ -59,7 +61,8 @@ class Link(asyncio.Protocol):
         self._client = client = PipedClient(
             session.client_id, version, None if version == MQTTv5 else not session.persistent
         )
-        self._outbox, self.requests = Outbox(client, session.on_drop), Requests(client, self._flush_soon, self.until)
+        self._outbox = Outbox(client, session.on_drop, session.on_answer)
+        self.requests = Requests(client, self._flush_soon, self.until)
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
         client.on_message = self._on_message
         if credentials.username:
@@ -182,11 +185,14 @@ class Link(asyncio.Protocol):
         if reason.is_failure:
             self.abort(problems.refused(reason))
         else:
-            self.accepted, self.terms = True, Terms.granted(flags.session_present, properties, self.will)
+            self.accepted = True
+            self.terms = Terms.granted(flags.session_present, properties, self.will, self._client.protocol == MQTTv5)
+            self.requests.largest_packet = self.terms.largest_packet
             silent = partial(self.abort, LinkError(problems.SILENT))
             self._pulse = Pulse(
                 self.terms.keepalive, partial(self._transport.write, PING), lambda: self.is_behind, silent
             )
+            self._session.on_accepted(self)
 
     def _on_message(self, _client: Any, _data: Any, raw: MQTTMessage) -> None:
         try:

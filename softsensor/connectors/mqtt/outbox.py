@@ -14,8 +14,11 @@ from softsensor.connectors.mqtt.terms import Terms
 
 
 class Outbox:
-    def __init__(self, client: Client, on_drop: Callable[[Drop, str, str], None]) -> None:
-        self._client, self._on_drop = client, on_drop
+    def __init__(
+        self, client: Client, on_drop: Callable[[Drop, str, str], None], on_answer: Callable[[str, str], None]
+    ) -> None:
+        self._client, self._on_drop, self._on_answer = client, on_drop, on_answer
+        self._oversized: set[str] = set()  # topics
         self._waiting: deque[Outgoing] = deque()
         self._in_flight: dict[int, str] = {}  # topics, by packet id
         self._open = True
@@ -38,6 +41,13 @@ class Outbox:
         """Hand the client as much as the broker allows."""
         while self._waiting and len(self._in_flight) < terms.in_flight:
             message = terms.allowed(self._waiting.popleft())
+            if not terms.fits(message):  # the broker would end the connection
+                self._oversized.add(message.topic)
+                self._on_answer(message.topic, f"it takes at most {terms.largest_packet} bytes in a packet")
+                continue
+            if message.topic in self._oversized:
+                self._oversized.remove(message.topic)
+                self._on_answer(message.topic, "")
             packet_id = self._client.publish(*message).mid
             if message.qos:
                 self._in_flight[packet_id] = message.topic
@@ -50,5 +60,5 @@ class Outbox:
 
     def _on_publish(self, _client: Any, _data: Any, packet_id: int, reason: ReasonCode, _: Any) -> None:
         topic = self._in_flight.pop(packet_id, "")
-        if reason.is_failure:
-            self._on_drop(Drop.REFUSED, topic, f"the broker refused it ({reason})")
+        if topic:
+            self._on_answer(topic, str(reason) if reason.is_failure else "")

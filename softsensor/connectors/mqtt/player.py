@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import Self
 
 from softsensor.config.schema import Config
-from softsensor.connectors.drops import Drop
 from softsensor.connectors.mqtt.dial import Dialer
 from softsensor.connectors.mqtt.examples import example
 from softsensor.connectors.mqtt.link import Link, Session
@@ -138,7 +137,7 @@ class MqttPlayer:
                 self._publish(self._messages(row))
 
     async def _connect(self, patience: float) -> None:
-        session = Session(f"softsensor-play-{secrets.token_hex(3)}", self._on_message, self._on_drop)
+        session = Session(f"softsensor-play-{secrets.token_hex(3)}", self._on_message, lambda *_: None, self._on_answer)
         deadline = time.monotonic() + patience
         while True:
             try:
@@ -157,6 +156,6 @@ class MqttPlayer:
         else:
             self._nodes.command(message)
 
-    def _on_drop(self, reason: Drop, topic: str, detail: str) -> None:
-        if reason is Drop.REFUSED and topic != own_topic(self._config.name, "ping"):
-            self._refusal = f"cannot publish on {topic}: {detail}"
+    def _on_answer(self, topic: str, refusal: str) -> None:
+        if refusal and topic != own_topic(self._config.name, "ping"):
+            self._refusal = f"cannot publish on {topic}: the broker refused it ({refusal})"

@@ -1,11 +1,12 @@
 """What went wrong with a connection, in words that name the fix."""
 
-import os
 import socket
 import ssl
 from typing import Any
 
 from paho.mqtt.reasoncodes import ReasonCode
+
+from softsensor.connectors.health import cause_of
 
 SILENT = "the broker does not answer."
 LOST = "the connection was lost."
@@ -13,6 +14,7 @@ LOST_AGAIN = "the connection is lost again and again, soon after it is made. Is 
 NOT_MQTT = "the answer is not MQTT. Check the port in mqtt.url, and whether it needs mqtts://."
 _UNSUPPORTED_VERSION = 132
 _LOGIN_REFUSED = (134, 135)
+_MAY_MEAN_THE_WILL = (128, 135, 144)  # unspecified, not authorized, topic name invalid
 _TAKEN_OVER = 142
 _WILL_REFUSED: dict[int, dict[str, int]] = {154: {"retain": False}, 155: {"qos": 0}}
 
@@ -20,12 +22,12 @@ _WILL_REFUSED: dict[int, dict[str, int]] = {154: {"retain": False}, 155: {"qos":
 class LinkError(Exception):
     """A connection failed or was lost. `try_older_mqtt` is set where MQTT 5 may have been the cause.
 
-    `try_will` has the changes to the will that the broker might accept.
+    `try_will` has the changes to the will that the broker might accept. It is None unless the will may be the cause.
     """
 
     def __init__(self, problem: str, *, try_older_mqtt: bool = False, try_will: dict[str, Any] | None = None) -> None:
         super().__init__(problem)
-        self.try_older_mqtt, self.try_will = try_older_mqtt, try_will or {}
+        self.try_older_mqtt, self.try_will = try_older_mqtt, try_will
 
 
 def unreachable(error: OSError) -> LinkError:
@@ -41,18 +43,31 @@ def unreachable(error: OSError) -> LinkError:
     if isinstance(error, ssl.SSLError | ConnectionResetError):
         cause = str(getattr(error, "reason", None) or "connection reset").lower().replace("_", " ")
         return LinkError(f"TLS failed ({cause}). Check mqtt.certificate, and that the port is one for TLS.")
-    cause = os.strerror(error.errno) if error.errno else "no address answers"
+    cause = cause_of(error) or "no address answers"
     return LinkError(f"cannot reach the broker ({cause}). Check that it runs, and mqtt.url.")
 
 
 def refused(reason: ReasonCode) -> LinkError:
+    try_will = {} if reason.value in _MAY_MEAN_THE_WILL else _WILL_REFUSED.get(reason.value)
     if reason.value in _LOGIN_REFUSED:
-        return LinkError(f"the broker refused the login ({reason}). Check mqtt.username and mqtt.password.")
+        problem = f"the broker refused the login ({reason}). Check mqtt.username and mqtt.password."
+        return LinkError(problem, try_will=try_will)
     return LinkError(
         f"the broker refused the connection ({reason}).",
         try_older_mqtt=reason.value == _UNSUPPORTED_VERSION,
-        try_will=_WILL_REFUSED.get(reason.value),
+        try_will=try_will,
     )
+
+
+def no_will(topic: str) -> str:
+    return (
+        f"the broker refuses our will on {topic}, so no status is published. "
+        'Allow that topic in its access list, or set mqtt.status_topic to another or to "".'
+    )
+
+
+def not_published(topic: str, refusal: str) -> str:
+    return f"the broker refuses what we publish on {topic} ({refusal}). Check its access list and its limits."
 
 
 def ended(reason: ReasonCode) -> LinkError:

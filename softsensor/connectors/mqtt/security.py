@@ -48,6 +48,8 @@ def _tls_context(config: Config) -> ssl.SSLContext:
         problem = f"{mqtt.trust} holds no certificate. Export it as PEM (Base64)."
         raise config.error("mqtt.trust", problem) from None
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # the broker's own certificate may be the anchor
+    # Python 3.13 turns this on, and then refuses an authority that was made with OpenSSL's defaults.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if mqtt.certificate:
         password = _secret(config, "private_key_password", mqtt.private_key_password)
         try:

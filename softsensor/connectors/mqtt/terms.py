@@ -10,6 +10,8 @@ from softsensor.connectors.mqtt.messages import Outgoing
 
 KEEPALIVE = 5  # s; a hung broker is noticed after twice this
 SESSION_EXPIRY = 7 * 86400  # s
+LARGEST_PACKET = 1 << 28  # bytes, by the standard
+HEADERS = 10  # bytes of a packet, at most, besides its topics and its payload
 _MAX_IN_FLIGHT = 100
 
 
@@ -28,9 +30,11 @@ class Terms(NamedTuple):
     in_flight: int = _MAX_IN_FLIGHT
     highest_qos: int = 1
     retains: bool = True
+    largest_packet: int = LARGEST_PACKET  # bytes
+    reports_refusals: bool = True
 
     @classmethod
-    def granted(cls, resumed: bool, properties: Any, will: Outgoing | None) -> Self:
+    def granted(cls, resumed: bool, properties: Any, will: Outgoing | None, is_mqtt_5: bool) -> Self:
         """MQTT 3.1.1 gives no properties. There, only a will that had to give up `retain` shows that none is taken."""
         return cls(
             resumed,
@@ -39,7 +43,12 @@ class Terms(NamedTuple):
             min(getattr(properties, "ReceiveMaximum", _MAX_IN_FLIGHT), _MAX_IN_FLIGHT),
             getattr(properties, "MaximumQoS", 1),
             bool(getattr(properties, "RetainAvailable", True)) and (will is None or will.retain),
+            getattr(properties, "MaximumPacketSize", LARGEST_PACKET),
+            is_mqtt_5,
         )
+
+    def fits(self, message: Outgoing) -> bool:
+        return HEADERS + len(message.topic.encode()) + len(message.payload) <= self.largest_packet
 
     def allowed(self, message: Outgoing) -> Outgoing:
         return Outgoing(*message[:2], min(message.qos, self.highest_qos), message.retain and self.retains)

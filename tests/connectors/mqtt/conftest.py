@@ -8,6 +8,7 @@ from tests.support.environment import require
 def brisk(monkeypatch):
     """Short pauses between attempts."""
     monkeypatch.setattr("softsensor.connectors.mqtt.dial.FIRST_PAUSE", 0.02)
+    monkeypatch.setattr("softsensor.connectors.mqtt.inbox.BACKLOG_WAIT", 0.3)
     monkeypatch.setattr("softsensor.connectors.mqtt.player._RETRY", 0.1)
 
 

@@ -1,6 +1,7 @@
 import ipaddress
 import logging
 import shutil
+import ssl
 import subprocess
 from datetime import UTC, datetime, timedelta
 
@@ -19,8 +20,8 @@ PASSWORD = "correct-horse"
 LOOPBACK = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
 
 
-def issue(folder, name, issuer=None, password=None):
-    """Writes NAME.pem and NAME.key. Without an issuer it is an authority."""
+def issue(folder, name, issuer=None, password=None, plain=False):
+    """Writes NAME.pem and NAME.key. Without an issuer it is an authority, and a `plain` one has no key usage."""
     key, subject = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string(f"CN={name}")
     signer, authority = issuer or (key, subject)
     now, day = datetime.now(UTC), timedelta(days=1)
@@ -31,7 +32,7 @@ def issue(folder, name, issuer=None, password=None):
         x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
         x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()),
         LOOPBACK if issuer else x509.KeyUsage(*[False] * 5, True, True, False, False),
-    ):
+    )[: 2 if plain else 3]:
         builder = builder.add_extension(extension, critical=False)
     builder = builder.add_extension(x509.BasicConstraints(ca=not issuer, path_length=None), critical=True)
     pem = serialization.Encoding.PEM
@@ -87,6 +88,24 @@ async def test_tls_with_a_client_certificate_and_a_password(secured, trust):
     async with Daemon(config).running() as daemon, MqttPlayer(config) as plant:
         await plant.send([("flow", 1, 0, T0, T0)])
         await daemon.receives(1)
+
+
+async def test_a_plain_authority_is_trusted_where_python_checks_strictly(tmp_path, monkeypatch):
+    """As Python 3.13 does by default."""
+
+    def strict(**options):
+        context = usual(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    usual = ssl.create_default_context
+    monkeypatch.setattr(ssl, "create_default_context", strict)
+    issue(tmp_path, "broker", issue(tmp_path, "authority", plain=True))
+    with Broker(f"certfile {tmp_path / 'broker.pem'}", f"keyfile {tmp_path / 'broker.key'}") as broker:
+        config = tank(f"mqtts://127.0.0.1:{broker.port}", {"mqtt.trust": str(tmp_path / "authority.pem")})
+        async with Daemon(config).running(wait=False) as daemon:
+            await eventually(lambda: "not connected yet" not in daemon.status.problem, "an attempt")
+            assert daemon.status.problem == ""
 
 
 @pytest.mark.parametrize(

@@ -8,12 +8,12 @@ from itertools import takewhile
 
 from softsensor.connectors.base import Reading
 from softsensor.connectors.mqtt.sparkplug.taps import Kind, Report, Tap
+from softsensor.connectors.mqtt.timing import JUST_AFTER, LONGEST_TRANSIT
 from softsensor.connectors.mqtt.topics import Route
 from softsensor.samples import Quality
 
 PATIENCE = 10.0  # s for a node to show that a doubted value still holds
-_USUAL_TRANSIT, _LONGEST_TRANSIT = 5.0, 60.0  # s from a change to its arrival
-_JUST_AFTER = 1e-3  # s
+_USUAL_TRANSIT = 5.0  # s from a change to its arrival
 _CLAIMS_KEPT_FOR, _FEWEST_CLAIMS, _MOST_CLAIMS = 600.0, 8, 256  # s, which outlasts the wait for a will
 
 
@@ -75,7 +75,7 @@ class OnlineTap(Tap):
     def settle(self) -> list[Reading]:
         readings = []
         for claim, reading in sorted(self._corrections.items(), key=lambda item: item[0].at):
-            claim.at += _JUST_AFTER
+            claim.at += JUST_AFTER
             self._newest = max(self._newest, claim.at)
             readings.append(reading._replace(sampled_at=claim.at, reported_at=None))
         self._corrections.clear()
@@ -106,7 +106,7 @@ class OnlineTap(Tap):
         return list(takewhile(lambda claim: claim.at >= stamp, reversed(self._claims)))
 
     def _is_overtaken_long_ago(self, stamp: float, now: float) -> bool:
-        return stamp <= self._newest and stamp < now - self._delay - max(_LONGEST_TRANSIT, 2 * self._period)
+        return stamp <= self._newest and stamp < now - self._delay - max(LONGEST_TRANSIT, 2 * self._period)
 
     def _claim(self, reading: Reading, *, backdated: bool) -> Reading:
         now = time.time()
@@ -114,6 +114,6 @@ class OnlineTap(Tap):
             self._newest = -math.inf
             self._claims.clear()
         at = now - self._delay - backdated * min(self._period / 2, _USUAL_TRANSIT)
-        self._newest = max(at, self._newest + _JUST_AFTER)
+        self._newest = max(at, self._newest + JUST_AFTER)
         self._claims.append(_Claim(self._newest, self._basis))
         return reading._replace(sampled_at=self._newest, reported_at=None)

@@ -27,6 +27,10 @@ class Backoff:
         self._pause = 0.0
         self._asked_at = self._needed_at = -math.inf
 
+    @property
+    def is_repeated(self) -> bool:
+        return self._pause > REBIRTH_PAUSE
+
     def is_due(self, now: float) -> bool:
         """Call it regularly while a birth is needed."""
         if now - self._needed_at > _PAUSES_TO_BE_WELL * REBIRTH_PAUSE:
@@ -41,7 +45,7 @@ class Backoff:
 class Host:
     def __init__(self, routes: Sequence[Route], deliver: Deliver, health: Health) -> None:
         by_node = grouped(routes, lambda route: codec.split_address(str(route.source.sparkplug))[0])
-        self._deliver = deliver
+        self._deliver, self._health = deliver, health
         self._nodes = {address: RemoteNode(own, health) for address, own in by_node.items()}
         self.taps = [tap for node in self._nodes.values() for tap in node.taps]
         self._link: Link | None = None
@@ -82,6 +86,12 @@ class Host:
 
     def _ask_for_births(self, now: float) -> None:
         for address, backoff in self._backoffs.items():
-            if self._link and self._nodes[address].needs_birth and backoff.is_due(now):
+            topic = codec.topic(address, "NCMD")
+            if not self._nodes[address].needs_birth:
+                self._health.notice(topic, "")
+            elif self._link and backoff.is_due(now):
+                if backoff.is_repeated:
+                    advice = f"Check that it runs, and that the broker's access list lets us write {topic}."
+                    self._health.notice(topic, f"{address} has not answered our request for a rebirth. {advice}")
                 request = codec.encode([codec.metric(codec.REBIRTH, DataType.BOOLEAN, True)])
-                self._link.publish(Outgoing(codec.topic(address, "NCMD"), request, qos=0))
+                self._link.publish(Outgoing(topic, request, qos=0))

@@ -5,16 +5,20 @@ import time
 from collections.abc import Sequence
 
 from softsensor.config.schema import Config
+from softsensor.connectors.base import Fault
 from softsensor.connectors.drops import Drop
 from softsensor.connectors.mqtt.dial import Reconnecting
 from softsensor.connectors.mqtt.link import Link, Session
 from softsensor.connectors.mqtt.messages import Incoming
+from softsensor.connectors.mqtt.problems import LinkError
+from softsensor.connectors.mqtt.sparkplug import codec
 from softsensor.connectors.mqtt.sparkplug.codec import BAD, GOOD, STALE, DataType, metric
 from softsensor.connectors.mqtt.sparkplug.voice import Metrics, Voice, asks_for_rebirth
 from softsensor.connectors.notes import digest
 from softsensor.samples import Estimate, Quality
 
 _BIRTH_PAUSE = 1.0  # s; requests that come faster get one answer
+ECHO_TIMEOUT, RETRY_OF_REFUSED = 3.0, 30.0  # s
 STALE_PERIODS = 3
 
 
@@ -30,7 +34,8 @@ class EdgeNode(Reconnecting):
         self._latest: dict[str, Estimate] = {}
         self._periods = {config.name: config.period for config in configs}
         self._stale_at: dict[str, float] = {}
-        self._birth_due = False
+        self._birth_topic = codec.topic(self._voice.address, "NBIRTH")
+        self._birth_due = self._has_echo = False
 
     def publish(self, unit: str, estimate: Estimate) -> None:
         if self._link:
@@ -43,21 +48,54 @@ class EdgeNode(Reconnecting):
 
     def _session(self) -> Session:
         self._voice.next_life()
-        return Session(self._client_id, self._on_command, self._health.drop, will=self._voice.death(), leaves_will=True)
+        death = self._voice.death()
+        return Session(
+            self._client_id, self._on_command, self._health.drop, self._on_answer, will=death, leaves_will=True
+        )
 
     async def _serve(self, link: Link) -> None:
+        if link.will is None:
+            topic = self._voice.death().topic
+            raise LinkError(f"the broker refuses our will on {topic}, which Sparkplug needs. Check its access list.")
         self._latest.clear()  # a birth states current values, and those from before an outage are not
-        self._ready(link, await link.requests.subscribe({self._voice.command_topic: 1}))
+        self._has_echo = False
+        self._health.forget_notices(Fault.REFUSED)
+        granted = await link.requests.subscribe({self._voice.command_topic: 1, self._birth_topic: 0})
+        granted.pop(self._birth_topic, None)
+        self._ready(link, granted)
+        await self._be_born(link, qos=0)
+        await link.until(lambda: self._has_echo or self._birth_due, ECHO_TIMEOUT)
+        if not self._has_echo:
+            await self._check_access(link)
         while True:
-            self._birth_due = False
-            devices = {unit: self._metrics(unit, birth=True) for unit in self._estimate_units}
-            for message in self._voice.births(devices):
-                link.publish(message)
-            await link.idle(_BIRTH_PAUSE)
             await link.until(lambda: self._birth_due)
+            await self._be_born(link, qos=0)
+
+    async def _check_access(self, link: Link) -> None:
+        """Our birth has not come back. At Sparkplug's QoS 0 a broker discards in silence, and at QoS 1 it says so."""
+        if not link.terms.reports_refusals:
+            advice = "Check that the broker's access list lets us write and read that topic."
+            self._health.notice("echo", f"our birth on {self._birth_topic} has not come back. {advice}")
+            return
+        while True:
+            await self._be_born(link, qos=1)
+            await link.drain()
+            if Fault.REFUSED not in self.status.faults:
+                return
+            await link.until(lambda: self._birth_due, RETRY_OF_REFUSED)
+
+    async def _be_born(self, link: Link, qos: int) -> None:
+        self._birth_due = False
+        for message in self._voice.births({unit: self._metrics(unit, birth=True) for unit in self._estimate_units}):
+            link.publish(message._replace(qos=qos))
+        await link.idle(_BIRTH_PAUSE)
 
     def _on_command(self, link: Link, message: Incoming) -> None:
-        self._birth_due |= asks_for_rebirth(message.payload)
+        if message.topic == self._birth_topic:
+            self._has_echo = True
+            self._health.notice("echo", "")
+        else:
+            self._birth_due |= asks_for_rebirth(message.payload)
         link.acknowledge(message.packet_id, message.qos)
 
     def _metrics(self, unit: str, birth: bool) -> Metrics:

@@ -4,9 +4,11 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from softsensor.connectors.base import Reading
+from softsensor.connectors.clock import SourceClock
 from softsensor.connectors.drops import Drop
 from softsensor.connectors.health import Health
 from softsensor.connectors.mqtt.limits import RateLimit, Unusable
@@ -45,6 +47,8 @@ class RemoteNode:
         self.may_be_asked = all(route.config.mqtt.request_rebirth for route in routes)
         self._health = health
         self._rate = RateLimit() if all(route.live for route in routes) else None
+        address, _ = codec.split_address(str(routes[0].source.sparkplug))
+        self._clock = SourceClock(address, health, "They are corrected. Check both clocks.")
         self._devices: dict[str, _Device] = {}
         for route in routes:
             _, device = codec.split_address(str(route.source.sparkplug))
@@ -83,9 +87,11 @@ class RemoteNode:
             return self._death(payload)
         self._count(kind, payload, message.payload)
         if self._rate and payload.timestamp:
-            self._health.status.clock_skew = payload.timestamp / 1000 - time.time()
             if payload.metrics and payload.metrics[0].is_historical:
                 self._rate.excuse()
+            else:
+                with suppress(ValueError):
+                    self._clock.heard(epoch_seconds(payload.timestamp) - time.time(), time.time())
         if (device := self._devices.get(device_name)) is None:
             return []
         if kind == "DDEATH":
@@ -93,6 +99,15 @@ class RemoteNode:
         if birth := kind.endswith("BIRTH"):
             self._learn(device, payload, message.topic)
         return self._readings(device, payload, birth, message.topic)
+
+    def _on_our_clock(self, report: Report) -> Report:
+        """A metric may bear the time of a device behind the node, whose own clock is right."""
+        reading, kind, sent_at = report
+        if not (offset := self._clock.offset) or (stamp := reading.sampled_at) is None or reading.reported_at:
+            return report
+        if abs(stamp - time.time()) <= self._clock.limit or stamp - offset > time.time() + self._clock.limit:
+            return report
+        return Report(reading._replace(sampled_at=stamp - offset), kind, sent_at and sent_at - offset)
 
     def _doubt(self) -> None:
         self.needs_birth, self._maybe_dead = True, None
@@ -148,7 +163,7 @@ class RemoteNode:
                 touched[tap] = None
                 try:
                     if report := _report(tap.route, leaf, datatype, payload, birth):
-                        readings += tap.take(report)
+                        readings += tap.take(self._on_our_clock(report))
                 except Unusable as fault:
                     readings += [] if leaf.historical else tap.die()  # the value before it no longer holds
                     self._health.drop(fault.reason, topic, str(fault))

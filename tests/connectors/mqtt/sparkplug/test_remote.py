@@ -176,6 +176,23 @@ def test_a_change_from_a_clock_that_is_far_behind_counts_from_its_arrival(node, 
     assert total == pytest.approx(200 + 5 * (seconds - 200))
 
 
+@pytest.mark.parametrize(("of_node", "of_metric"), [(-30, -30), (3600, 3600), (30, 0)])
+def test_a_nodes_clock_that_is_off_is_corrected_and_named(clock, caplog, of_node, of_metric):
+    def says(kind, seq, flow):
+        at, now = clock.now + of_metric, clock.now
+        clock.now += of_node
+        payload, clock.now = codec.encode([double("flow", flow, at), double("hplc", None)], seq), now
+        node.hears(kind, payload)
+
+    node = Node()
+    says("NBIRTH", 0, 1.0)
+    node.held(100)
+    says("NDATA", 1, 5.0)
+    total, seconds = node.total()
+    assert total == pytest.approx(100 + 5 * (seconds - 100), abs=0.02)
+    assert f"the times of G/N are {abs(of_node)} s" in caplog.text
+
+
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_store_overrules_the_repeats_and_the_death_of_its_outage(node, clock, order):
     start = clock.now

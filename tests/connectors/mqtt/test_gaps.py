@@ -1,0 +1,150 @@
+"""A session that the broker has kept, but not whole."""
+
+import asyncio
+from contextlib import asynccontextmanager
+
+import pytest
+
+from softsensor.connectors.base import Progress
+from softsensor.connectors.mqtt import connector
+from softsensor.connectors.mqtt.messages import Incoming
+from softsensor.connectors.mqtt.numbering import Numbering
+from softsensor.samples import Quality
+from tests.connectors.mqtt.rig import FLOW, T0, Daemon, tank
+from tests.connectors.mqtt.test_held import ON_CHANGE, statuses
+from tests.connectors.mqtt.test_outages import cut
+from tests.support.broker import Broker, Subscriber
+from tests.support.environment import eventually
+from tests.support.mqtt_relay import CONNECT, only_mqtt_3, relay
+
+GOOD, UNCERTAIN, _ = Quality
+LEVEL = "softsensor/tank/in/level"
+
+
+@pytest.fixture
+def broker():
+    with Broker("max_queued_messages 30") as broker:
+        yield broker
+
+
+async def first_life(config, plant):
+    async with Daemon(config).running() as daemon:
+        plant.publish(FLOW, "2")
+        await daemon.receives(2)
+
+
+@asynccontextmanager
+async def restarted(config, **progress):
+    """With a flow of 2 in its journal."""
+    daemon = Daemon(config)
+    daemon.connectors[0].resume("tank", Progress(T0, {"flow": T0}, {"flow": 2}, frozenset(), **progress))
+    async with daemon.running():
+        yield daemon
+
+
+async def flow_of(broker, daemon):
+    await eventually(lambda: daemon.connectors[0]._echo is None, "the end of the backlog")
+    return [(2, GOOD), *await statuses(broker, daemon)][-1]
+
+
+@pytest.mark.parametrize("mqtt_3", [False, True])
+@pytest.mark.parametrize(
+    ("others", "retain", "flow"), [(25, False, (10, GOOD)), (60, False, (2, UNCERTAIN)), (60, True, (2, UNCERTAIN))]
+)
+async def test_a_queue_that_overflows_during_a_restart(broker, plant, tmp_path, mqtt_3, others, retain, flow):
+    async with relay(broker, only_mqtt_3) as older:
+        config = tank(older if mqtt_3 else broker.url, ON_CHANGE | {"state_dir": str(tmp_path)})
+        await first_life(config, plant)
+        plant.publish_all([(LEVEL, "5")] * others)
+        plant.publish(FLOW, "10", retain=retain)
+        async with restarted(config) as daemon:
+            assert await flow_of(broker, daemon) == flow
+            assert ("tank.flow may have changed unseen" in daemon.status.problem) == (flow[1] != GOOD)
+    assert daemon.status.dropped["session_lost"] == (flow[1] != GOOD)
+
+
+async def test_a_retained_value_ends_the_doubt_after_a_gap(broker, plant):
+    await first_life(config := tank(broker.url, ON_CHANGE), plant)
+    plant.publish_all([(LEVEL, "5")] * 60)
+    plant.publish(FLOW, "2", retain=True)
+    async with restarted(config) as daemon:
+        assert await flow_of(broker, daemon) == (2, GOOD)
+        assert (daemon.status.dropped["session_lost"], daemon.status.problem) == (1, "")
+
+
+@pytest.mark.parametrize(("twin", "quality"), [(False, GOOD), (True, UNCERTAIN)])
+async def test_another_daemon_with_our_name_while_we_are_stopped(broker, plant, tmp_path, twin, quality):
+    await first_life(config := tank(broker.url, ON_CHANGE | {"state_dir": str(tmp_path)}), plant)
+    if twin:
+        await first_life(tank(broker.url), plant)
+    async with restarted(config) as daemon:
+        assert await flow_of(broker, daemon) == (2, quality)
+
+
+@pytest.mark.parametrize(("twin", "quality"), [(False, GOOD), (True, UNCERTAIN)])
+async def test_another_daemon_with_our_name_between_two_connections(broker, plant, twin, quality):
+    let_in = asyncio.Event()
+
+    async def gate(kind, _):
+        await (let_in.wait() if kind == CONNECT else asyncio.sleep(0))
+
+    let_in.set()
+    async with relay(broker, gate) as url, Daemon(tank(url, ON_CHANGE), journalling=False).running() as daemon:
+        plant.publish(FLOW, "2")
+        await daemon.receives(2)
+        let_in.clear()
+        cut(daemon.connectors[0])
+        if twin:
+            async with Daemon(tank(broker.url)).running() as other:
+                plant.publish(FLOW, "10")
+                await other.receives(10)
+        let_in.set()
+        await daemon.connected(times=2)
+        assert await flow_of(broker, daemon) == (2, quality)
+
+
+async def test_a_crash_leaves_no_old_packet_id_to_raise_a_false_alarm(broker, plant, tmp_path, monkeypatch):
+    await first_life(config := tank(broker.url, ON_CHANGE | {"state_dir": str(tmp_path)}), plant)
+    with monkeypatch.context() as patch:
+        patch.setattr(Numbering, "save", lambda _: None)
+        await first_life(config, plant)
+    async with restarted(config) as daemon:
+        assert await flow_of(broker, daemon) == (2, GOOD)
+
+
+@pytest.mark.parametrize(("is_covered", "quality"), [(False, UNCERTAIN), (True, GOOD)], ids=["restart", "reload"])
+async def test_a_new_client_id_has_no_backlog(broker, is_covered, quality):
+    async with restarted(tank(broker.url, ON_CHANGE), is_covered=is_covered) as daemon:
+        assert await flow_of(broker, daemon) == (2, quality)
+
+
+async def test_a_backlog_whose_end_cannot_be_seen(tmp_path, monkeypatch):
+    monkeypatch.setattr(connector, "ECHO_TIMEOUT", 0.05)
+    (tmp_path / "acl").write_text("topic readwrite softsensor/tank/in/#\ntopic write softsensor/tank/status\n")
+    with Broker(f"acl_file {tmp_path / 'acl'}") as broker, Subscriber(broker) as plant:
+        await first_life(config := tank(broker.url, ON_CHANGE), plant)
+        async with restarted(config) as daemon:
+            await eventually(lambda: "softsensor/tank/ping has not come back" in daemon.status.problem, "the advice")
+            assert await statuses(broker, daemon) == [(2, UNCERTAIN)]
+
+
+@pytest.mark.parametrize(
+    ("ids", "gaps"),
+    [
+        pytest.param([*range(65500, 65536), 1, 2], [], id="they wrap"),
+        pytest.param([*range(1, 30), 35, 36], [35], id="a queue overflows"),
+        pytest.param([1, 1, 2, 1, *range(2, 30), 35], [], id="the broker reuses them"),
+        pytest.param([7, 19, 20, 44], [], id="it shares them among its clients"),
+    ],
+)
+def test_on_a_live_connection_only_a_broker_that_counts_up_shows_a_gap(ids, gaps):
+    numbering = Numbering(None)
+    assert [one for one in ids if numbering.shows_gap(Incoming("", b"", 1, packet_id=one))] == gaps
+
+
+@pytest.mark.parametrize(("length", "is_full"), [(900, False), (1001, True), (5000, False)])
+def test_a_backlog_as_long_as_the_usual_queue_may_have_lost_its_beginning(length, is_full):
+    numbering = Numbering(None)
+    numbering.begin(resumed=True, check=True)
+    assert not any(numbering.shows_gap(Incoming("", b"", 1, packet_id=1 + one)) for one in range(length))
+    assert numbering.end_check() == is_full
