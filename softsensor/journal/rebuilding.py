@@ -8,10 +8,12 @@ from softsensor.config.schema import Config
 from softsensor.engine.checkpoint import UnusableCheckpoint
 from softsensor.engine.compiled import compiled
 from softsensor.engine.edits.carry import carry
-from softsensor.engine.edits.kinship import forebears, inputs_without_a_past
+from softsensor.engine.edits.kinship import Scale, forebears, inputs_without_a_past
+from softsensor.engine.edits.readings import with_new_units
 from softsensor.engine.timeline import Timeline
 from softsensor.journal.layout import UNBROKEN, WITH_THE_RUN
 from softsensor.journal.marks import Kind
+from softsensor.journal.past import heirs
 from softsensor.journal.reader import JournalReader, Segment
 from softsensor.journal.recovery import config_of, relive_anew, restore
 from softsensor.models.observability.ranks import is_batch
@@ -27,7 +29,21 @@ def rebuild(config: Config, journal: JournalReader) -> Timeline | None:
     timeline = _beginning(config, journal, segments[0])
     for segment in segments:
         deque(relive_anew(timeline, journal, segment), maxlen=0)
+    if names := _last_read_in_another_unit(config, journal, segments):
+        timeline.engine = with_new_units(
+            timeline.engine, names, timeline.next_close - config.grace_time + timeline.shift
+        )
     return timeline
+
+
+def _last_read_in_another_unit(config: Config, journal: JournalReader, segments: list[Segment]) -> list[str]:
+    """Of the inputs."""
+    is_converted: dict[str, bool] = {}
+    for segment in segments:
+        now = heirs(config_of(journal, segment, config) or config, config)
+        read = journal.query("SELECT DISTINCT signal FROM samples WHERE segment = ?", [segment.id])
+        is_converted |= {now[name][0]: now[name][1] != Scale() for (name,) in read if name in now}
+    return [name for name, converted in is_converted.items() if converted and not config.signals[name].measures]
 
 
 def _stretch(config: Config, journal: JournalReader) -> list[Segment]:

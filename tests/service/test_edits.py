@@ -10,9 +10,9 @@ from softsensor.journal.reader import read_journal
 from softsensor.replay.report.trace import Trace
 from softsensor.replay.runs import Run
 from softsensor.samples import Quality, Sample
-from tests.support.daemon import replayed
+from tests.support.daemon import replayed, tank
 from tests.support.fed_batch import EDITS, REBUILT, batch, between, fed_batch
-from tests.support.fleet import Rig, query, texts
+from tests.support.fleet import START, Rig, query, texts
 from tests.support.units import T0, run
 
 EDITED_AT = 7.2  # h; the result that was drawn at 7 h comes at 7 h 40
@@ -196,3 +196,28 @@ def test_a_rebuild_knows_the_charge_only_of_a_batch_whose_start_was_seen(tmp_pat
     assert rig.published[-1].quality == quality
     never_ran = fed_batch(*blind, "a tuned number", **settings)
     assert replayed(never_ran)[0][-1].quality == quality
+
+
+@pytest.mark.parametrize("how", ["restart", "reload", "two reloads"])
+def test_an_input_whose_unit_is_edited_is_in_doubt_after_a_rebuild_too(tmp_path, how, caplog):
+    caplog.set_level("INFO")
+    keys = {"state_dir": tmp_path, "signals.feed.stale_after": "never", "signals.probe.stale_after": 9}
+    new_unit = keys | {"signals.feed.unit": "mg/L"}
+    edited = tank(new_unit | {"reactor.states.total": {"derivative": "c", "initial": 0, "sd": 0}})
+
+    def probe(rig, seconds):
+        for second in seconds:  # out of order, so that the readings are screened again
+            rig.send([("probe", 3.0, 0, START + second - age) for age in (0.1, 3.5)], START + second + 0.2)
+        return rig.published[-1]
+
+    with Rig(tank(keys)) as rig:
+        rig.send([("feed", 3.0, 0, START)], START)
+        assert probe(rig, range(1, 40)).quality == Quality.GOOD
+        if how != "restart":
+            rig.reload(*[tank(new_unit)] * (how == "two reloads"), edited)
+            probe(rig, range(40, 45))
+    with Rig(edited) as rig:
+        assert "feed has sent nothing since its unit was edited" in probe(rig, range(45, 50)).reasons
+        rig.send([("feed", 3000.0, 0, START + 49.5)], START + 49.5)
+        assert "feed has sent nothing since its unit was edited" not in probe(rig, range(50, 55)).reasons
+    assert "rebuilt from the journal" in caplog.text

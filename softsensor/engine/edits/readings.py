@@ -13,6 +13,7 @@ from softsensor.engine.compiled import compiled
 from softsensor.engine.diagnosis.allowance import Event
 from softsensor.engine.diagnosis.faults import columns_of
 from softsensor.engine.edits.kinship import Scale, forebears, inputs_without_a_past, scale
+from softsensor.engine.engine import Engine
 from softsensor.engine.frames import tick_at_or_after
 from softsensor.engine.lab import Result
 from softsensor.engine.supervisor import Start
@@ -74,10 +75,7 @@ class Readings:
         if _pace(was, self._before) != _pace(signal, self._after):
             fresh_until = saved["seen_at"] + blank["stale_after"] if saved["fresh_until"] > -math.inf else -math.inf
             saved = saved | {key: blank[key] for key in ("interval", "stale_after")} | {"fresh_until": fresh_until}
-        # Only its next reading tells whether an input's source has changed, or its unit was mislabelled.
-        if convert != Scale() and not (signal.measures or saved["fault"]) and saved["used_at"] > -math.inf:
-            saved |= {"fault": "new_unit", "fresh_until": -math.inf, "_failed_at": self._now}
-        return saved
+        return _with_new_unit(signal, saved, self._now) if convert != Scale() else saved
 
     def samples(self, samples: Iterable[Sequence[Any]]) -> list[Any]:
         names = {old: name for name, old in self.known.items()}
@@ -140,6 +138,24 @@ class Readings:
         by_name = self.by_signal(dict(zip(_screened(self._old), screens, strict=True)))
         screens = [self.signal(name, by_name[name]) for name in _screened(self._new)]
         return checkpoint.pack([[*map(self.frame, frames)], self.supervisor(supervisor), screens])
+
+
+def with_new_units(engine: Engine, names: Iterable[str], now: float) -> Engine:
+    """For one that was rebuilt from converted readings of those signals. The old engine is of no use afterwards."""
+    book = engine.memory()["lab"]
+    engine.apply_late()
+    config = engine.config
+    memory = engine.memory() | {"lab": book, "tape": Engine(config).memory()["tape"]}  # its marks would undo this
+    for name in names:
+        memory[f"signals.{name}"] = _with_new_unit(config.signals[name], memory[f"signals.{name}"], now)
+    return Engine.remembering(config, memory)
+
+
+def _with_new_unit(signal: Signal, saved: Any, now: float) -> Any:
+    """Only its next reading tells whether an input's source has changed, or its unit was mislabelled."""
+    if signal.measures or saved["fault"] or saved["used_at"] == -math.inf:
+        return saved
+    return saved | {"fault": "new_unit", "fresh_until": -math.inf, "_failed_at": now}
 
 
 def learns(config: Config) -> bool:
