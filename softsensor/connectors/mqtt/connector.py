@@ -109,9 +109,9 @@ class MqttConnector(Reconnecting):
             self._health.drop(Drop.SESSION_LOST, self.client_id, detail)
         if not resumed:
             self._inbox.restate(held.new_session())
-        self._numbering.begin(resumed=resumed, check=resumed and bool(held))
+        self._numbering.begin(resumed=resumed, check=resumed and bool(held.routes))
         # It marks the end of the backlog. And MQTT 3.1.1 has no other way to show that we may publish.
-        needs_echo = (resumed and held) or not link.terms.reports_refusals
+        needs_echo = (resumed and held.routes) or not link.terms.reports_refusals
         self._echo = Outgoing(min(self._pongs), secrets.token_hex(8).encode()) if needs_echo else None
 
     async def _serve(self, link: Link) -> None:
@@ -137,7 +137,7 @@ class MqttConnector(Reconnecting):
     def _no_echo(self, link: Link, echo: Outgoing) -> None:
         self._numbering.end_check()
         self._inbox.restate(self._inbox.held.unconfirmed())
-        doubts = ["values that are sent on change are uncertain"] * bool(self._inbox.held and link.terms.resumed)
+        doubts = ["values that are sent on change are uncertain"] * bool(self._inbox.held.routes and link.terms.resumed)
         doubts += ["the broker may discard our estimates too"] * (not link.terms.reports_refusals)
         text = f"our own message on {echo.topic} has not come back, so {' and '.join(doubts)}."
         self._health.notice("echo", f"{text} Check that the broker's access list lets us write and read that topic.")

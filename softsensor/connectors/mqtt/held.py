@@ -31,9 +31,6 @@ class HeldValues:
         self._health = health
         self._values: dict[Key, _Value] = {}
 
-    def __bool__(self) -> bool:
-        return bool(self._values)
-
     def resume(self, unit: str, progress: Progress) -> list[Reading]:
         """Returns the values that it now holds."""
         readings = []

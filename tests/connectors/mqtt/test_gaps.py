@@ -63,6 +63,14 @@ async def test_a_queue_that_overflows_during_a_restart(broker, plant, tmp_path, 
     assert daemon.status.dropped["session_lost"] == (flow[1] != GOOD)
 
 
+async def test_the_last_value_of_a_backlog_that_overflowed_is_not_believed(broker, plant):
+    await first_life(config := tank(broker.url, ON_CHANGE), plant)
+    plant.publish_all([(FLOW, str(value)) for value in range(60)])
+    async with Daemon(config).running() as daemon:
+        await eventually(lambda: daemon.status.dropped["session_lost"], "the gap", 5)
+        assert await flow_of(broker, daemon) == (29, UNCERTAIN)
+
+
 async def test_a_retained_value_ends_the_doubt_after_a_gap(broker, plant):
     await first_life(config := tank(broker.url, ON_CHANGE), plant)
     plant.publish_all([(LEVEL, "5")] * 60)
