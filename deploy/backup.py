@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import shutil
 import sqlite3
 import sys
@@ -14,8 +15,9 @@ LEDGERS = "folder-*.sqlite"
 
 def copy(database: Path, target: Path) -> None:
     partial = target / "partial.sqlite"
+    uri = re.sub("^file://(?!/)", "file:////", database.resolve().as_uri())  # SQLite refuses a Windows share as a host
     try:
-        with closing(sqlite3.connect(f"{database.resolve().as_uri()}?mode=ro", uri=True)) as connection:
+        with closing(sqlite3.connect(f"{uri}?mode=ro", uri=True)) as connection:
             # One snapshot. The sqlite3 shell's .backup starts over at each commit, and may never finish.
             connection.execute("VACUUM INTO ?", [str(partial)])
         partial.rename(target / database.name)

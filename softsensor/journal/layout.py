@@ -2,7 +2,7 @@
 
 import sqlite3
 from enum import StrEnum
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from softsensor.errors import InputError
 
@@ -102,6 +102,12 @@ UNBROKEN = (Cause.RESTART, Cause.EDITED, Cause.ROTATION, Cause.CHANGED_MODEL)
 def files_of(path: Path) -> list[Path]:
     """All that SQLite keeps for a database, which itself comes last."""
     return [path.with_name(path.name + suffix) for suffix in ("-wal", "-shm", "")]
+
+
+def uri_of(absolute: PurePath) -> str:
+    """SQLite refuses a URI that names a host, so a Windows share goes into its path: file:////host/share."""
+    uri = absolute.as_uri()
+    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
 
 
 def code_of(error: Exception) -> int:

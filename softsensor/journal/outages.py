@@ -4,11 +4,12 @@ import heapq
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
-from itertools import product
+from itertools import pairwise, product
 from operator import attrgetter
 from typing import NamedTuple
 
 from softsensor.config.schema import Config
+from softsensor.journal.layout import Cause
 from softsensor.journal.reader import JournalReader, Segment, as_number
 from softsensor.samples import Sample
 
@@ -50,6 +51,13 @@ def filled_outages(journal: JournalReader, config: Config, start: float, end: fl
         else:
             merged.append(burst)
     return [outage for outage in merged if outage.start <= end and not _all_good(journal, config, outage)]
+
+
+def unrecorded(journal: JournalReader, unit: str) -> Iterator[Outage]:
+    """The stretches in which the unit published while its journal could not be written."""
+    for before, segment in pairwise(journal.segments(unit)):
+        if segment.cause == Cause.JOURNAL_RECOVERED:
+            yield Outage(before.last_tick or before.began_at, segment.began_at)
 
 
 def late_samples(journal: JournalReader, config: Config, segment: Segment, end: float) -> Late:

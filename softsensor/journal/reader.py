@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from softsensor.errors import InputError
-from softsensor.journal.layout import FILE_NAME, format_of
+from softsensor.journal.layout import FILE_NAME, format_of, uri_of
 from softsensor.journal.marks import Kind, Mark
 from softsensor.samples import Estimate, Quality, Sample
 
@@ -103,7 +103,7 @@ def read_journal(state_dir: Path) -> Iterator[JournalReader]:
     """The journal as it is at this moment, for use in the calling thread. Raises InputError."""
     path = state_dir / FILE_NAME
     try:
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as connection:
+        with closing(sqlite3.connect(f"{uri_of(path.absolute())}?mode=ro", uri=True)) as connection:
             connection.execute("BEGIN")
             format_of(connection, path)
             yield JournalReader(connection)

@@ -1,7 +1,7 @@
 """One unit's part of the journal."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from importlib.metadata import version
 
@@ -14,12 +14,12 @@ from softsensor.journal.marks import Mark
 from softsensor.journal.past import latest_acts
 from softsensor.journal.reader import Segment
 from softsensor.journal.store import Store
-from softsensor.samples import Estimate, Sample
+from softsensor.samples import Estimate, LabCheck, Sample
 
 _TICKS_PER_CHECKPOINT = 120
 _CHECKPOINT_BYTES_PER_TICK = 2000  # larger checkpoints are taken less often, to spare the disk
 _SEGMENTS_PER_RETENTION = 10
-_ROUTINE = (Cause.RESTART, Cause.ROTATION, Cause.JOURNAL_RECOVERED, Cause.INTERNAL_ERROR)  # not worth keeping if empty
+_ROUTINE = (Cause.RESTART, Cause.ROTATION, Cause.INTERNAL_ERROR)  # not worth keeping if empty
 
 _to_json = json.JSONEncoder(separators=(",", ":"), default=str).encode
 
@@ -36,29 +36,35 @@ class Recorder:
         self.store, self._config = store, config
         self._segment = self._samples = self._acts = 0
         self._rotate_at = self._checkpoint_at = 0.0
-        self._failures = -1  # the store's, as the segment began
+        self._gaps = -1  # the store's, as the segment began
         self._rows: list[tuple[str, Sequence[object]]] = []
 
     @property
     def is_recording(self) -> bool:
         """Whether the segment has all that it was told."""
-        return self._failures == self.store.failures
+        return self._gaps == self.store.gaps
+
+    @property
+    def is_up_to_date(self) -> bool:
+        """Whether none of that waits for a journal that has failed."""
+        return self.is_recording and self.store.is_open
 
     def begin(self, timeline: Timeline, cause: Cause) -> None:
         """Start a segment from the engine as it is now, and delete what has outlived the retention."""
-        if not self.store.is_open:
+        if not self.store.is_open:  # only the file can number it
+            self._end()
             return
         config, store, state = self._config, self.store, timeline.engine.checkpoint()
         row = config.name, timeline.clock, timeline.shift, cause, fingerprint(config), release(), self._document()
         self._rotate_at = timeline.clock + config.journal.retention / _SEGMENTS_PER_RETENTION
         with store.together:
             self.flush()
-            if store.is_open:
-                self._failures, self._samples = store.failures, 0
-                self._prune()
-                self._segment = store.write("INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row)
-                self._write_checkpoint(state, timeline.clock, first=True)
-                self.flush()
+            self._prune()
+            sql = "INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)"
+            self._segment, self._samples = store.insert(sql, row), 0
+            self._gaps = store.gaps if self._segment else -1
+            self._write_checkpoint(state, timeline.clock, first=True)
+            self.flush()
 
     def sample(self, sample: Sample) -> None:
         self._samples += 1
@@ -69,7 +75,10 @@ class Recorder:
         known = {name: value if value == value else None for name, value in values.items()}
         row = self._segment, time, int(quality), _to_json(known), _to_json(sd), _to_json(reasons)
         self._write("INSERT INTO estimates VALUES (?, ?, ?, ?, ?, ?)", row)
-        for check in lab:
+        self.lab_checks(lab)
+
+    def lab_checks(self, checks: Iterable[LabCheck]) -> None:
+        for check in checks:
             self._write("REPLACE INTO lab_checks VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (self._segment, *check))
 
     def mark(self, mark: Mark) -> None:
@@ -98,13 +107,17 @@ class Recorder:
                     self.store.write(sql, row)
 
     def needs_upkeep(self, timeline: Timeline) -> bool:
-        return self.is_recording and timeline.clock >= min(self._rotate_at, self._checkpoint_at)
+        return self.is_up_to_date and timeline.clock >= min(self._rotate_at, self._checkpoint_at)
 
     def upkeep(self, timeline: Timeline) -> None:
-        if self.is_recording and timeline.clock >= self._rotate_at:
+        if self.is_up_to_date and timeline.clock >= self._rotate_at:
             self.begin(timeline, Cause.ROTATION)
         else:
             self.checkpoint(timeline)
+
+    def _end(self) -> None:
+        self.flush()
+        self._gaps = -1
 
     def _write(self, sql: str, row: Sequence[object]) -> None:
         self._rows.append((sql, row))

@@ -8,7 +8,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from softsensor.journal.layout import files_of, is_damage, migrate
+from softsensor.journal.layout import files_of, is_damage, migrate, uri_of
 
 _KEYS = {
     "checkpoints": "is_first",
@@ -41,12 +41,12 @@ def replace_damaged(path: Path, number: int) -> tuple[str, list[str]]:
 def _salvage(damaged: Path, target: Path) -> list[str]:
     """Returns the tables that lost rows. Raises sqlite3.Error if the copy cannot be written."""
     lost = []
-    with closing(sqlite3.connect(target.absolute().as_uri(), uri=True, isolation_level=None)) as connection:
+    with closing(sqlite3.connect(uri_of(target.absolute()), uri=True, isolation_level=None)) as connection:
         migrate(connection, 0)
         # A file that was cut short can be read only with a writable schema.
         connection.executescript("PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY; PRAGMA writable_schema = ON")
         try:
-            connection.execute("ATTACH ? AS old", [f"{damaged.absolute().as_uri()}?mode=ro"])
+            connection.execute("ATTACH ? AS old", [f"{uri_of(damaged.absolute())}?mode=ro"])
         except sqlite3.Error as error:
             if not is_damage(error):
                 raise

@@ -25,6 +25,8 @@ T = TypeVar("T")
 
 RETRY = 5.0  # s between attempts on a journal that failed
 _RETRY_OF_SALVAGE = 600.0  # s, since each attempt fills the disk
+MOST_UNSAVED = 100_000  # rows that wait in memory for it
+_PASSING = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 _ALL_DELETED = "SELECT 1 FROM sqlite_sequence WHERE name = 'segments' AND NOT EXISTS (SELECT 1 FROM segments)"
 
 
@@ -36,18 +38,20 @@ class JournalStatus(NamedTuple):
 
 
 class Store:
-    """For any thread. After a failure it ignores writes until `mend` succeeds, and no writer waits for that."""
+    """For any thread. After a failure writes wait in memory until `mend` succeeds, and no writer waits for that."""
 
     def __init__(self, state_dir: Path) -> None:
         """Raises InputError if the folder cannot be used, or another daemon has it."""
         self.state_dir, self._path, self.shelf = state_dir, state_dir / FILE_NAME, FileShelf(state_dir)
         self.loss: Cause | None = None
         """Why a unit that has no record may have had one."""
-        self.failures = 0
-        """A segment that began before the last of them cannot be added to."""
+        self.failures = self.gaps = 0
+        """`gaps` counts the times that rows were given up. A segment from before the last cannot be added to."""
         self.together = threading.RLock()
         """No commit comes between the writes of one who holds this."""
         self._mending, self._problem, self._retry_at = threading.Lock(), "", 0.0
+        self._unsaved: list[tuple[str, Sequence[object]]] = []  # since the last commit
+        self._is_full = False
         self._damage: Exception | None = None
         self._connection: sqlite3.Connection | None = None
         was_used = os.path.exists(state_dir / lock.FILE_NAME) or os.path.exists(self._path)  # noqa: PTH110
@@ -96,31 +100,62 @@ class Store:
         """With what is not yet committed."""
         return self._use(lambda connection: JournalReader(connection).segments(unit)) or []
 
-    def write(self, sql: str, row: Sequence[object]) -> int:
-        """Returns the id of the last new row. The change lasts only after `commit`."""
-        return self._use(lambda connection: connection.execute(sql, row).lastrowid) or 0
+    def write(self, sql: str, row: Sequence[object]) -> None:
+        """The change lasts only after `commit`."""
+        with self.together:
+            self._unsaved.append((sql, row))
+            self._use(lambda connection: connection.execute(sql, row))
+
+    def insert(self, sql: str, row: Sequence[object]) -> int:
+        """A write that cannot wait, since its id is needed. That is 0 if it has failed."""
+        with self.together:
+            if new := self._use(lambda connection: connection.execute(sql, row).lastrowid):
+                self._unsaved.append((sql, row))
+            return new or 0
 
     def commit(self) -> None:
-        self._use(self._commit)
+        with self.together:
+            self._use(self._commit)
+            if len(self._unsaved) > MOST_UNSAVED and not self._is_full:
+                self._is_full, self.gaps = True, self.gaps + 1
+                log.error("%s: too much waits for it. From now on, nothing is recorded until it works.", self._path)
 
     def mend(self) -> None:
-        """If it is time to: salvage a damaged file, and open it again. Its units must then begin new segments."""
+        """If it is time to: salvage a damaged file, open it again, and write what has waited."""
         with self._mending:
             if self.needs_mending and self._damage:
                 self._replace(self._damage)
             if self.needs_mending:
-                try:
-                    connection = open_to_write(self._path)
-                    with self.together:  # or the writes after the one that failed would be kept without it
-                        self._connection = connection
-                except (sqlite3.Error, OSError, InputError) as error:
-                    self._fail(error)
+                self._reopen()
 
     def close(self) -> None:
+        with self._mending:
+            if self._unsaved and not self._connection:
+                self._reopen()
         with self._mending, self.together:
             self._disconnect()
             self._retry_at = math.inf
             self._lock.close()
+
+    def _reopen(self) -> None:
+        connection = None
+        try:
+            connection = open_to_write(self._path)
+            if self._unsaved:
+                connection.execute("BEGIN IMMEDIATE")  # so that no unit waits with us for a lock
+        except (sqlite3.Error, OSError, InputError) as error:
+            with self.together:
+                self._connection = connection
+                self._fail(error)
+        else:
+            with self.together:
+                self._connection = connection
+                self._use(self._write_unsaved)
+
+    def _write_unsaved(self, connection: sqlite3.Connection) -> None:
+        for sql, row in self._unsaved:
+            connection.execute(sql, row)
+        self._commit(connection)
 
     def _use(self, job: Callable[[sqlite3.Connection], T]) -> T | None:
         with self.together:
@@ -133,6 +168,7 @@ class Store:
     def _commit(self, connection: sqlite3.Connection) -> None:
         if connection.in_transaction:
             connection.commit()
+            self._unsaved, self._is_full = [], False
             self._path.stat()  # SQLite would go on writing to a file that somebody has deleted
             if self._problem:
                 log.info("%s: is being written again.", self._path)
@@ -154,6 +190,9 @@ class Store:
 
     def _fail(self, error: Exception) -> None:
         self.failures += 1
+        # Rows can wait for a lock or for room, but not for a file that may have lost their segments.
+        if code_of(error) not in _PASSING:
+            self._unsaved, self._is_full, self.gaps = [], False, self.gaps + 1
         if is_damage(error):
             self._damage, self._retry_at, self._problem = error, 0.0, self._problem or "was damaged"
         else:
@@ -162,7 +201,7 @@ class Store:
 
     def _give_up_for(self, seconds: float, error: Exception) -> None:
         if not self._problem.startswith("cannot"):
-            log.error("%s: cannot be written (%s). Estimation goes on, but is not recorded.", self._path, error)
+            log.error("%s: cannot be written (%s). Estimation goes on, and it is tried again.", self._path, error)
         self._problem, self._retry_at = f"cannot be written ({error})", time.monotonic() + seconds
 
     def _replace(self, damage: Exception) -> None:

@@ -81,6 +81,8 @@ class _Replay:
         has_run = fingerprint(self._config) in {segment.fingerprint for segment in segments}
         for segment in segments:
             self._note_beginning(segment)
+            if segment.cause == Cause.INTERNAL_ERROR and segment.last_tick is None:  # it may hold what caused the next
+                continue
             config = config_of(self._journal, segment, self._config) if has_run else None
             try:
                 timeline, _ = restore(config or self._config, self._journal, segment, first=True)

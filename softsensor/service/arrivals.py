@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from softsensor.connectors.base import Acknowledge, Reading
+from softsensor.connectors.base import Acknowledge, Reading, SharedAcknowledge
 from softsensor.journal.lab_acts import Act
+from softsensor.samples import Quality
 
 
 class Arrival(NamedTuple):
@@ -13,12 +14,20 @@ class Arrival(NamedTuple):
     act: Act | None = None  # with the last reading of what a person did
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Receipt:
     """For one message, which may hold readings of several units."""
 
     acknowledge: Acknowledge
     units_left: int
+
+    def count_down(self) -> None:
+        self.units_left -= 1
+        if not self.units_left:
+            self.acknowledge()
+
+    def holds_up_others(self) -> bool:
+        return isinstance(self.acknowledge, SharedAcknowledge) and self.acknowledge.holds_up_others()
 
 
 @dataclass(slots=True)
@@ -30,7 +39,28 @@ class Batch:
 
     def acknowledge(self) -> None:
         """Once it is journalled."""
-        for receipt in self.receipts:
-            receipt.units_left -= 1
-            if not receipt.units_left:
-                receipt.acknowledge()
+        receipts, self.receipts = self.receipts, []
+        for receipt in receipts:
+            receipt.count_down()
+
+    def let_others_pass(self) -> bool:
+        """Acknowledge already what holds up other units. Whether there was any."""
+        held_up = dict.fromkeys(one for one in self.receipts if one.holds_up_others())
+        self.receipts = [one for one in self.receipts if one not in held_up]
+        for receipt in held_up:
+            receipt.count_down()
+        return bool(held_up)
+
+    def add(self, arrival: Arrival, most: int, *, is_held: bool) -> bool:
+        """False if it overflows. A value that is sent only on change then gets a gap, and keeps its latest reading."""
+        reading, has_room = arrival.reading, len(self.arrivals) < most
+        if has_room:
+            self.arrivals.append(arrival)
+        elif is_held:
+            beyond = [i for i in range(most, len(self.arrivals)) if self.arrivals[i].reading.signal == reading.signal]
+            if beyond[1:]:
+                del self.arrivals[beyond[-1]]
+            else:
+                self.arrivals.append(arrival._replace(reading=reading._replace(quality=Quality.BAD)))
+            self.arrivals.append(arrival)
+        return has_room

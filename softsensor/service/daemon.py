@@ -69,9 +69,14 @@ class Daemon:
         return self._units[unit].outline
 
     def notices(self, unit: str | None = None) -> list[str]:
-        """Files that differ from what runs, and faults of connections: for one unit and for none, or for all."""
+        """Stalls, files that differ from what runs, and connections' faults: for one unit and none, or for all."""
         others = {config.source for name, config in self.configs.items() if unit not in (None, name)}
         return [
+            *(
+                f"{name} is stalled: it has worked on one step for {seconds:.0f} s, and publishes nothing meanwhile."
+                for name, seconds in self._pump.stalled().items()
+                if unit in (None, name)
+            ),
             *(remark for file, remark in self.remarks.items() if file not in others),
             *(
                 f"{where}: {text}"

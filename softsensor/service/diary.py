@@ -13,6 +13,7 @@ from softsensor.journal.reader import JournalReader
 from softsensor.journal.recorder import Recorder
 from softsensor.journal.store import Store
 from softsensor.samples import Sample
+from softsensor.service.lab.checks import Checks
 
 log = logging.getLogger(__name__)
 
@@ -31,8 +32,8 @@ class Diary:
         self._started_at: float | None = None
 
     @property
-    def is_recording(self) -> bool:
-        return bool(self.recorder and self.recorder.is_recording)
+    def is_up_to_date(self) -> bool:
+        return bool(self.recorder and self.recorder.is_up_to_date)
 
     @property
     def can_catch_up(self) -> bool:
@@ -68,11 +69,12 @@ class Diary:
             found = timeline.engine.standing_diagnosis
             self._suspects = found.names if found else self._suspects
 
-    def catch_up(self, timeline: Timeline) -> None:
-        """If the journal can be written again."""
+    def catch_up(self, timeline: Timeline, lab: Checks) -> None:
+        """If the journal can be written again, after a gap."""
         if (recorder := self.recorder) and self.can_catch_up:
             missed = self._afresh and not recorder.has_segment_since(self._afresh[1])
             recorder.begin(timeline, self._afresh[0] if self._afresh and missed else Cause.JOURNAL_RECOVERED)
+            recorder.lab_checks(lab.by_result.values())
             for mark in self.marks:
                 recorder.mark(mark)
             recorded = {_identity(act) for act in recorder.latest_acts(_MOST_ACTS)}

@@ -4,6 +4,7 @@ A unit has one turn at a time, so its own order holds. Nobody waits for a turn t
 """
 
 import asyncio
+import logging
 import math
 import time
 from collections import Counter, defaultdict, deque
@@ -17,6 +18,9 @@ from softsensor.service.arrivals import Batch
 from softsensor.service.fleet import Fleet, Owner
 from softsensor.service.threads import SPELL, Jobs, Threads, to_the_end
 
+log = logging.getLogger(__name__)
+
+STALLED_AFTER = 2.0  # s in one turn, after which its neighbours on a connection no longer wait for it
 LONGEST_TURN = 1800.0  # s; one that takes longer counts as hung
 _LONGEST_SLEEP = 0.5  # s, so that a step of the wall clock is soon noticed
 _GATHERING = 0.05  # s between rounds while no tick is due, so that many readings share one commit
@@ -41,6 +45,8 @@ class Pump:
         self.threads = Threads(self.wake.set)
         self._jobs, self._finished = Jobs(), deque[_Turn]()
         self._busy: dict[Owner, float] = {}  # since when, by the monotonic clock; infinite until a thread is free
+        self._in_turn: dict[Owner, Batch] = {}
+        self._passed: set[str] = set()  # units whose messages were acknowledged early in their present turn
         self._wanted = Counter[Owner]()  # by those who wait to hold them
         self._progress = time.monotonic()
         self._is_paused = self._is_stopping = False
@@ -49,6 +55,12 @@ class Pump:
     def last_progress(self) -> float:
         """By the monotonic clock. Waiting for long turns counts, since a restart would only begin them again."""
         return min(self._progress, min(self._busy.values(), default=math.inf) + LONGEST_TURN)
+
+    def stalled(self) -> dict[str, float]:
+        """The units whose present turn takes long, and for how many seconds it has."""
+        now = time.monotonic()
+        spans = {owner: now - since for owner, since in self._busy.copy().items() if isinstance(owner, str)}
+        return {unit: span for unit, span in spans.items() if span > STALLED_AFTER}
 
     async def run(self) -> None:
         while not self._is_stopping:
@@ -89,6 +101,7 @@ class Pump:
     async def take_in(self, unit: str) -> None:
         """Within `holding`: a turn for what has come."""
         if batch := self.waiting.pop(unit, None):
+            self._in_turn[unit] = batch
             estimates = await self.threads.run(partial(self._fleet.step, unit, batch.arrivals, time.time()))
             await self.threads.run(partial(self._fleet.commit, [unit]))
             self._hand_out(_Turn(unit, batch, estimates))
@@ -145,7 +158,7 @@ class Pump:
             self._busy[owner] = time.monotonic()
             self._finished.append(_Turn(owner, batch, job() or ()))
 
-        self._busy[owner] = math.inf
+        self._busy[owner], self._in_turn[owner] = math.inf, batch
         self._jobs.append(take_turn)
 
     async def _work_through(self) -> None:
@@ -165,7 +178,16 @@ class Pump:
             self._finished.popleft()
             self._hand_out(turn)
             self._release(turn.owner)
+        self._pass_the_stalled()
         self._progress = time.monotonic()
+
+    def _pass_the_stalled(self) -> None:
+        """Their readings still wait for them, but only in memory."""
+        for unit in self.stalled():
+            batches = self._in_turn.get(unit), self.waiting.get(unit)
+            if sum(batch.let_others_pass() for batch in batches if batch) and unit not in self._passed:
+                self._passed.add(unit)
+                log.warning("%s: is stalled. Its readings wait in memory, so that other units get theirs.", unit)
 
     def _hand_out(self, turn: _Turn) -> None:
         for estimate in turn.estimates:
@@ -174,6 +196,8 @@ class Pump:
 
     def _release(self, owner: Owner) -> None:
         del self._busy[owner]
+        self._in_turn.pop(owner, None)
+        self._passed.discard(str(owner))
         self._fleet.note(owner, time.time())
         self._released.set()
         if owner in self.waiting or self._fleet.next_close < time.time():

@@ -53,10 +53,8 @@ class Switchboard:
             if (unit := self._units.get(name := reading.unit)) is None:  # a reload has just removed it
                 continue
             batches[name] = batch = self.pump.waiting[name]
-            if len(batch.arrivals) < unit.config.limits.queue:
-                bridge = self._bridges.get(name)
-                batch.arrivals.append(Arrival(bridge.translated(reading) if bridge else reading, now))
-            else:
+            arrival = Arrival(bridge.translated(reading) if (bridge := self._bridges.get(name)) else reading, now)
+            if not batch.add(arrival, unit.config.limits.queue, is_held=arrival.reading.signal in unit.held_signals):
                 self.overflowed[name, reading.signal] += 1
                 self._log_once(f"{name}: more readings wait than limits.queue allows, so some are dropped.")
         if acknowledge and batches:

@@ -4,21 +4,22 @@ import logging
 import math
 import time
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 
 from softsensor.charts.outline import outline
 from softsensor.config.schema import Config
-from softsensor.connectors.base import Progress
+from softsensor.connectors.base import Progress, Reading
 from softsensor.connectors.clock import LIMIT
 from softsensor.engine.compiled import compiled
 from softsensor.engine.timeline import Timeline, longest_gap
+from softsensor.journal.lab_acts import Act
 from softsensor.journal.layout import AFRESH, WITH_THE_RUN, Cause
 from softsensor.journal.past import lab_checks
 from softsensor.journal.reader import JournalReader
 from softsensor.journal.recovery import last_samples
 from softsensor.journal.store import Store
-from softsensor.samples import Estimate
+from softsensor.samples import Estimate, Quality, Sample
 from softsensor.service import clocks
 from softsensor.service.arrivals import Arrival
 from softsensor.service.bulletin import FAILED, Bulletin
@@ -34,9 +35,11 @@ from softsensor.service.threads import SPELL
 
 log = logging.getLogger(__name__)
 
+_MOST_FAILURES = 3  # in a turn, since each builds an engine
+
 
 class Unit:
-    """All but `snapshot` and `outline` is for one thread at a time."""
+    """All but `snapshot`, `outline` and `held_signals` is for one thread at a time."""
 
     def __init__(self, config: Config, store: Store | None, *, saves_memory: bool) -> None:
         self.config, self.store, self.saves_memory = config, store, saves_memory
@@ -44,6 +47,10 @@ class Unit:
         self.outline = outline(config, self._compiled.model)
         self._diary, self._lab, self._repeats = Diary(config, store), Checks(config), Repeats()
         self._bulletin = Bulletin(config, self._diary, self._lab, has_disturbances=bool(self.outline.disturbances))
+        self.held_signals = {
+            name for name, one in config.signals.items() if one.stale_after == math.inf and not one.lab
+        }
+        """Those that are sent only on change."""
         self._timeline: Timeline | None = None
         self._is_live, self._has_seen_play = config.clock == "wall", False
         self._first_cause, self._last_turn = Cause.FIRST_START, math.inf
@@ -65,7 +72,7 @@ class Unit:
         self._diary.inherit(earlier._diary)
         self._lab.inherit(earlier._lab)
         if earlier._timeline:
-            journal = earlier.store if earlier._diary.is_recording else None
+            journal = earlier.store if earlier._diary.is_up_to_date else None
             self._go_on(after_edit(earlier._timeline, earlier.config, self.config, journal), is_restart=False)
         self._bulletin.inherit(earlier._bulletin, self._timeline)
 
@@ -80,13 +87,14 @@ class Unit:
         """Take the readings in, close the ticks that are due, and return the estimates to publish."""
         bulletin, is_back = self._bulletin, self._bulletin.tally.since == math.inf
         bulletin.is_watched, bulletin.tally.since, self._last_turn = is_watched, min(now, bulletin.tally.since), now
-        with self._guarded(now):
+        first = arrivals[0].at if arrivals else now
+        with self._guarded(first, flush=False):
             if self._timeline:
-                self._diary.catch_up(self._timeline)
+                self._diary.catch_up(self._timeline, self._lab)
                 if is_back:
                     self._come_back(self._timeline, now)
-            for arrival in arrivals:
-                self._take(arrival, now)
+        with self._guarded(now):
+            self._take_all([arrival for arrival in arrivals if self._is_new(arrival)], now)
             if self._is_live:
                 bulletin.issue(timeline := self._timeline_at(now), timeline.advance(now), now)
             if bulletin.estimates or any(arrival.reading.signal in self._lab.signals for arrival in arrivals):
@@ -142,20 +150,37 @@ class Unit:
                     timeline.engine.work_ahead()
 
     @contextmanager
-    def _guarded(self, now: float) -> Iterator[None]:
+    def _guarded(self, now: float, *, flush: bool = True) -> Iterator[None]:
         """An error costs only this unit its state. What the block records reaches the journal in one piece."""
         try:
             yield
         except Exception:
             self._fail(now)
-        self._diary.flush()
+        if flush:
+            self._diary.flush()
 
     def _fail(self, now: float) -> None:
         if not self._bulletin.tally.fresh_starts[Cause.INTERNAL_ERROR]:
             log.exception("%s: %s. Any more such errors are only counted.", self.config.name, FAILED)
         clock = self._timeline.clock if self._timeline and not self._is_live else now
         self._bulletin.issue_failure(clock)
-        self._bulletin.take_snapshot(self._start(clock, Cause.INTERNAL_ERROR), now)
+        held = self._held_values()
+        timeline = self._start(clock, Cause.INTERNAL_ERROR)
+        with suppress(Exception):  # one of them may be the cause
+            for reading in held:
+                self._feed(timeline, clocks.stamped(reading, clock, timeline), None, now)
+        self._bulletin.take_snapshot(timeline, now)
+
+    def _held_values(self) -> list[Reading]:
+        """A new engine would wait for them, or take their `initial`."""
+        with suppress(Exception):  # of an engine that has just failed
+            health = self._timeline.health() if self._timeline else {}
+            return [
+                Reading(self.config.name, name, value, Quality.UNCERTAIN if problem else Quality.GOOD, time)
+                for name, (value, time, problem, _) in health.items()
+                if name in self.held_signals and time
+            ]
+        return []
 
     def _tidy(self) -> None:
         if self.saves_memory and self.store and self._timeline:
@@ -180,26 +205,56 @@ class Unit:
             self._diary.recorder.checkpoint(timeline, first=True)  # the segment has nothing else yet
             self._tidy()
 
-    def _take(self, arrival: Arrival, now: float) -> None:
-        reading, tally = arrival.reading, self._bulletin.tally
+    def _is_new(self, arrival: Arrival) -> bool:
+        reading = arrival.reading
         if reading.signal not in self.config.signals:  # a reload has just removed it
-            return
+            return False
         self._lab.changes += reading.signal in self._lab.signals
         if self._repeats.has_come(reading) and not arrival.act:
-            tally.dropped[reading.signal, "duplicate"] += 1
-            return
+            self._bulletin.tally.dropped[reading.signal, "duplicate"] += 1
+            return False
         if self._is_live and not self._has_seen_play and abs((reading.reported_at or arrival.at) - arrival.at) > LIMIT:
             self._has_seen_play = True
             log.warning("%s: to follow `softsensor play`, give `run` --set clock=data too.", self.config.name)
-        at = arrival.at if self._is_live else clocks.arrival_in_data(reading, self.config, self._timeline)
-        if at is None:
-            tally.dropped[reading.signal, "no_time"] += 1
+        return True
+
+    def _take_all(self, arrivals: Sequence[Arrival], now: float) -> None:
+        """Each is recorded, whatever the engine does. One that meets an error is tried once more, on a new engine."""
+        failures = 0
+        for number, arrival in enumerate(arrivals):
+            for is_retry in (False, True):
+                try:
+                    self._take(arrival, now)
+                    break
+                except Exception:
+                    failures += 1
+                    gives_up = is_retry and failures > _MOST_FAILURES
+                    self._record_unused(arrivals[number:] if gives_up else [arrival] * is_retry)
+                    self._fail(arrivals[-1].at if gives_up else arrival.at)
+                    if gives_up:
+                        return
+
+    def _record_unused(self, arrivals: Sequence[Arrival]) -> None:
+        """In the segment of an engine that is about to be given up."""
+        for arrival in arrivals:
+            self._bulletin.tally.dropped[arrival.reading.signal, "internal_error"] += 1
+            if self._timeline and (at := self._arrival_time(arrival)) is not None:
+                self._diary.sample(clocks.stamped(arrival.reading, at, self._timeline), arrival.act)
+
+    def _take(self, arrival: Arrival, now: float) -> None:
+        if (at := self._arrival_time(arrival)) is None:
+            self._bulletin.tally.dropped[arrival.reading.signal, "no_time"] += 1
             return
         timeline = self._timeline_at(at)
-        sample = clocks.stamped(reading, at, timeline)
+        self._feed(timeline, clocks.stamped(arrival.reading, at, timeline), arrival.act, now)
+        self._bulletin.tally.samples += 1
+
+    def _arrival_time(self, arrival: Arrival) -> float | None:
+        return arrival.at if self._is_live else clocks.arrival_in_data(arrival.reading, self.config, self._timeline)
+
+    def _feed(self, timeline: Timeline, sample: Sample, act: Act | None, now: float) -> None:
         self._bulletin.issue(timeline, timeline.feed([sample]), now)
-        tally.samples += 1
-        self._diary.sample(sample, arrival.act)
+        self._diary.sample(sample, act)
 
     def _timeline_at(self, now: float) -> Timeline:
         """The engine, once any jump of the clock to `now` is dealt with."""

@@ -134,8 +134,9 @@ def test_a_full_disk_raises_an_alarm_and_estimation_goes_on(broker, tmp_path):
         assert daemon.stop() == 0
         assert daemon.output.count("Estimation goes on") == 1
     estimates, notes = replayed(tank(keys))
-    assert without_units(plant.json()[-1]) in map(as_message, estimates)
-    assert ["could not be written" in note or "equal" in note for note in notes] == [True, True]
+    recorded = [*map(as_message, estimates)]
+    assert all(without_units(message) in recorded for message in plant.json())
+    assert ["equal" in note for note in notes] == [True]
 
 
 @linux_only

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from softsensor.charts.trends import Trends, lab_as_json, mark_as_json
 from softsensor.errors import InputError
-from softsensor.journal.outages import Outage, filled_outages
+from softsensor.journal.outages import Outage, filled_outages, unrecorded
 from softsensor.journal.past import lab_checks, published
 from softsensor.journal.reader import JournalReader, read_journal
 from softsensor.samples import Estimate, LabCheck, Quality, iso_time
@@ -22,6 +22,7 @@ MOST_PERIODS = 50_000
 PARTS = ("estimates", "lab", "marks", "signals", "filled")
 
 _FILLED = "Readings from this outage came later, and were used."
+_UNRECORDED = "The journal could not be written. What was published meanwhile is not recorded."
 
 
 class Past:
@@ -124,6 +125,10 @@ class Past:
         events = {*kept, *(mark for mark in self._remembered_marks if self.start <= mark.time <= self.end)}
         marks = [(time, time, str(kind), text) for time, kind, text in events]
         outages = [(start, end, "filled", _FILLED) for start, end in self._outages]
+        gaps = self._ask(lambda journal: unrecorded(journal, self.config.name))
+        outages += [
+            (*gap, "unrecorded", _UNRECORDED) for gap in gaps if gap.start <= self.end and self.start <= gap.end
+        ]
         return sorted([*marks, *outages])
 
     @cached_property
