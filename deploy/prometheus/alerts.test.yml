@@ -151,10 +151,10 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, state_dir: full }
             exp_annotations:
-              summary: The journal in full has failed. Estimation goes on, but the record has a gap.
+              summary: The journal in full has failed. Estimation goes on, but the record may have a gap.
           - exp_labels: { severity: warning, state_dir: damaged }
             exp_annotations:
-              summary: The journal in damaged has failed. Estimation goes on, but the record has a gap.
+              summary: The journal in damaged has failed. Estimation goes on, but the record may have a gap.
       - { alertname: SoftsensorJournalFailing, eval_time: 65m }
 
   - name: a config that stays out of force, but not one that is being edited
@@ -245,6 +245,26 @@ tests:
           - exp_labels: { severity: warning, connection: /hplc }
             exp_annotations: { summary: "Files in /hplc cannot be read. The page names them, and says why." }
       - { alertname: SoftsensorDroppingMessages, eval_time: 12m }
+
+  - name: faults of a connection that stand, but not one that passes
+    interval: 1m
+    input_series:
+      - { series: 'softsensor_connection_fault{connection="a", fault="refused"}', values: 0 1x15 }
+      - { series: 'softsensor_connection_fault{connection="a", fault="clock"}', values: 0 1x5 0x9 }
+      - { series: 'softsensor_connection_fault{connection="b", fault="clock"}', values: 0 1x15 }
+    alert_rule_test:
+      - { alertname: SoftsensorRefused, eval_time: 5m }
+      - { alertname: SoftsensorSourceClock, eval_time: 5m }
+      - alertname: SoftsensorRefused
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: critical, connection: a, fault: refused }
+            exp_annotations: { summary: "a refuses what we read or publish. The page names the topic." }
+      - alertname: SoftsensorSourceClock
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, connection: b, fault: clock }
+            exp_annotations: { summary: "The clock of a source on b is off. The page names it." }
 
   - name: drops that lose data, the first of a kind too, for half an hour
     interval: 1m

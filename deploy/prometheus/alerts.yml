@@ -97,7 +97,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "The journal in {{ $labels.state_dir }} has failed. Estimation goes on, but the record has a gap."
+          summary: "The journal in {{ $labels.state_dir }} has failed. Estimation goes on, but the record may have a gap."
 
       - alert: SoftsensorConfigNotInForce
         expr: softsensor_config_in_force == 0
@@ -141,6 +141,20 @@ groups:
         annotations:
           summary: "{{ $labels.unit }} starts afresh again and again. The log says why."
 
+      - alert: SoftsensorRefused
+        expr: softsensor_connection_fault{fault="refused"} == 1
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.connection }} refuses what we read or publish. The page names the topic."
+
+      - alert: SoftsensorSourceClock
+        expr: softsensor_connection_fault{fault="clock"} == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The clock of a source on {{ $labels.connection }} is off. The page names it."
+
       - alert: SoftsensorUnreadableReport
         expr: softsensor_folder_unreadable_files > 0
         for: 10m
@@ -163,9 +177,9 @@ groups:
 
       - alert: SoftsensorLosingReadings
         expr: >-
-          increase(softsensor_rejected_samples_total{reason=~"too_late|from_the_future|no_time|queue_full"}[30m]) > 0
+          increase(softsensor_rejected_samples_total{reason=~"too_late|from_the_future|no_time|queue_full|internal_error"}[30m]) > 0
           or (
-            softsensor_rejected_samples_total{reason=~"too_late|from_the_future|no_time|queue_full"} > 0
+            softsensor_rejected_samples_total{reason=~"too_late|from_the_future|no_time|queue_full|internal_error"} > 0
             unless last_over_time(softsensor_rejected_samples_total[1h] offset 30m)
           )
         for: 5m
