@@ -36,6 +36,13 @@ class Dialer:
 
     async def open(self, session: Callable[[], Session]) -> Link:
         """`session` is called for each attempt. The link may lack the will that it asks for. Raises LinkError."""
+        link, lacks_will = await self._negotiate(session)
+        if lacks_will:  # the refusal may only have passed between two attempts
+            await link.close()
+            link, _ = await self._negotiate(session)
+        return link
+
+    async def _negotiate(self, session: Callable[[], Session]) -> tuple[Link, bool]:
         version, changes, with_will = MQTTv5, dict[str, Any](), True
         while True:
             attempt = session()
@@ -55,7 +62,7 @@ class Dialer:
                     with_will = False
             else:
                 self._speaks_5 |= version == MQTTv5
-                return link
+                return link, not with_will
 
     async def _open(self, session: Session, version: MQTTProtocolVersion) -> Link:
         address = urlsplit(str(self._config.mqtt.url))

@@ -132,6 +132,18 @@ async def test_a_will_that_is_denied_is_named_and_done_without(broker, plant, re
     assert not plant.payloads("softsensor/tank/status")
 
 
+async def test_a_login_that_fails_once_does_not_cost_the_will(broker, plant):
+    refusals = [b"\x20\x03\x00\x87\x00"]
+
+    async def once(kind, _):
+        if kind == CONNECT and refusals:
+            raise HangUp(refusals.pop())
+
+    async with relay(broker, once) as url, Daemon(tank(url)).running() as daemon:
+        await eventually(lambda: plant.payloads("softsensor/tank/status"), "the status")
+        assert not daemon.status.problem
+
+
 @pytest.mark.parametrize("topic", ["site/r101/state", ""])
 async def test_the_status_goes_where_the_config_says(broker, topic):
     with Subscriber(broker, "#") as plant:
