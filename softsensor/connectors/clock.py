@@ -5,7 +5,7 @@ import math
 from softsensor.connectors.base import Fault
 from softsensor.connectors.health import Health
 
-RESOLUTION = 2.0
+SKEW_TOLERANCE = 2.0
 """Seconds. Many sources count whole seconds, so a smaller skew may not be one."""
 
 LIMIT = 10.0
@@ -28,7 +28,7 @@ class SourceClock:
         """For a skew that is certain, as when the source was asked for its time."""
         self.skew = skew
         offset = skew if abs(skew) > self.limit else 0.0
-        if abs(offset - self.offset) > RESOLUTION:
+        if abs(offset - self.offset) > SKEW_TOLERANCE:
             self.offset = offset
             side = "ahead of" if offset > 0 else "behind"
             text = f"the times of {self._source} are {abs(offset):.0f} s {side} this computer's clock. {self._advice}"
@@ -45,7 +45,7 @@ class SourceClock:
         if skew >= -self.limit:
             self._candidate = math.inf, -math.inf
             self.measured(skew)
-        elif jitter > max(RESOLUTION, min(-skew / 10, self.limit)):
+        elif jitter > max(SKEW_TOLERANCE, min(-skew / 10, self.limit)):
             self._candidate, self._patience = (skew, now), LIMIT if elapsed < LIMIT else _APART
         elif elapsed >= max(self._patience, 2 * jitter):
             self.measured(skew)

@@ -21,6 +21,14 @@ def seconds_of(written: object, zone: str, now: float, delay: float = 0.0) -> fl
         raise ValueError("its time is neither ISO 8601 nor a number") from None
 
 
+def names_no_zone(written: object) -> bool:
+    """Whether it is a local time in text."""
+    try:
+        return isinstance(written, str) and datetime.fromisoformat(written.strip()).tzinfo is None
+    except ValueError:
+        return False
+
+
 def epoch_seconds(number: float) -> float:
     """From s, ms, µs or ns since 1970. Any date from May 1970 to 2286 fits only one of them. Raises ValueError."""
     for per_second in (1, 10**3, 10**6, 10**9):

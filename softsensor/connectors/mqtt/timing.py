@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 
 from softsensor.connectors.base import Fault, Reading
-from softsensor.connectors.clock import LIMIT, RESOLUTION, SourceClock
+from softsensor.connectors.clock import LIMIT, SKEW_TOLERANCE, SourceClock
 from softsensor.connectors.health import Health
 from softsensor.connectors.mqtt.topics import Route
 from softsensor.samples import Quality
@@ -48,7 +48,13 @@ class Timing:
         self._outage_until = min(self._outage_until, now + LONGEST_TRANSIT)
 
     def repeats_latest(self, reading: Reading) -> bool:
-        return reading.sampled_at is not None and self._as_sent is not None and self._as_sent[2:5] == reading[2:5]
+        if (sent := self._as_sent) is None or reading.sampled_at is None:
+            return False
+        # The journal has the time at which a value counted, which may be later than the one that it came with.
+        is_resumed = sent is self.latest
+        if is_resumed and sent[2:4] == reading[2:4] and reading.sampled_at < (sent.sampled_at or 0.0):
+            self._as_sent = sent = reading
+        return sent[2:5] == reading[2:5]
 
     def is_misplaced(self, retained: Reading, now: float) -> bool:
         """Whether its time puts it before the latest reading, or in the future."""
@@ -63,6 +69,8 @@ class Timing:
     def take(self, readings: Sequence[Reading], now: float, *, is_live: bool) -> list[Reading]:
         """Those of one message. One that is retained or sent again is not live, and says nothing of a clock."""
         stamps = [reading.sampled_at for reading in readings if reading.sampled_at is not None]
+        if self.latest and (self.latest.sampled_at or 0.0) > now + self._clock.limit:  # our own clock was set back
+            self.latest = self._as_sent = None
         if stamps and is_live:
             self._clock.heard(self._skew(max(stamps), now), now)
         if self._on_change and len(stamps) == len(readings):
@@ -141,4 +149,4 @@ class Timing:
         sent, at = self._as_sent and self._as_sent.sampled_at, self.latest and self.latest.sampled_at
         if sent is None or at is None:
             return False
-        return stamp < sent and stamp < at - (RESOLUTION if at != sent else 0.0)
+        return stamp < sent and stamp < at - (SKEW_TOLERANCE if at != sent else 0.0)

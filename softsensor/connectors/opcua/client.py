@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 
 from softsensor.connectors.base import Deliver, Progress, grouped
+from softsensor.connectors.clock import SourceClock
 from softsensor.connectors.health import Health
 from softsensor.connectors.notes import Note
 from softsensor.connectors.opcua.addresses import DATA_CLOCK_URI, PLAYER_URI, Address, Wiring, targets
@@ -42,6 +43,7 @@ class OpcuaClient:
         self._health = Health(self.name)
         self.status = self._health.status
         self._login = login
+        self._clock = SourceClock("the server", self._health, "They are corrected. Check both clocks.")
         self._servers = Servers(login.settings, Note((config for config, _ in units), "opcua", self.name))
         self._known = {url: KnownTags(units, url) for url in login.settings.urls}
         self._data_clock = units[0][0].clock == "data"
@@ -124,7 +126,7 @@ class OpcuaClient:
             intake.interrupt()
             self._health.forget_notices()
             self._health.connected("" if url == self.name else f" to its standby, {url}")
-            self.status.clock_skew = None if self._data_clock else session.skew
+            self._check_clock(session)
             try:
                 await together(
                     self._watch(session),
@@ -149,4 +151,8 @@ class OpcuaClient:
             await session.check()
             heed_cancellation()
             self._servers.level(session)
-            self.status.clock_skew = None if self._data_clock else session.skew
+            self._check_clock(session)
+
+    def _check_clock(self, session: Session) -> None:
+        if session.skew is not None and not self._data_clock:
+            self._clock.measured(session.skew)

@@ -8,8 +8,9 @@ from time import monotonic
 from asyncua import ua
 
 from softsensor.connectors.base import Progress, Reading
+from softsensor.connectors.clock import SKEW_TOLERANCE
 from softsensor.connectors.opcua.addresses import Address
-from softsensor.connectors.opcua.tags import SKEW_TOLERANCE, Now, Tag
+from softsensor.connectors.opcua.tags import Now, Tag
 from softsensor.connectors.opcua.values import seconds
 from softsensor.samples import Quality
 

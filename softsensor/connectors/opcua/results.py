@@ -7,11 +7,15 @@ from typing import NamedTuple
 from asyncua import ua
 
 from softsensor.connectors.base import Progress, Reading
+from softsensor.connectors.clock import SKEW_TOLERANCE
 from softsensor.connectors.drops import Drop
 from softsensor.connectors.opcua.addresses import Address
-from softsensor.connectors.opcua.tags import SKEW_TOLERANCE, Now, Tag
+from softsensor.connectors.opcua.tags import Now, Tag
 from softsensor.connectors.opcua.values import content, quality_of, seconds, time_in_tag
+from softsensor.connectors.times import names_no_zone
 from softsensor.samples import Quality
+
+_HALF_HOUR = 1800.0  # s
 
 
 @dataclass(eq=False)
@@ -23,18 +27,20 @@ class ResultTag(Tag):
     _stamp: ua.DateTime | None = None
     _used_stamp: ua.DateTime | None = None
     _stopped_at: float = math.inf
+    _journalled: tuple[float, float] = math.nan, math.nan  # the last result before a restart
     _empty_since: dict[Address, float] = field(default_factory=dict)
 
     def resume(self, progress: Progress) -> None:
         super().resume(progress)
         self._stopped_at = progress.stopped_at
+        self._journalled = progress.last_value.get(self.name, math.nan), progress.last_sampled.get(self.name, math.nan)
 
     def is_news(self, result: Reading, since: float) -> bool:
         """For a result from history, when the last that is known was sampled at `since`.
 
-        An inferred time may come out a little differently the second time, and must not make it count twice.
+        Its time may be inferred or corrected a little differently the second time, and it must not count twice.
         """
-        slack = SKEW_TOLERANCE if self._stopped_at < math.inf and "sample_time" not in self.addresses else 0.0
+        slack = SKEW_TOLERANCE if self._stopped_at < math.inf else 0.0
         return (result.sampled_at or 0.0) > since + slack or (result.reported_at or 0.0) > self._stopped_at
 
     def hear(self, address: Address, data: ua.DataValue, now: Now) -> list[Reading]:
@@ -76,6 +82,10 @@ class ResultTag(Tag):
     def _result(self, value: tuple[float, Quality], sample_time: float | None, now: Now) -> Reading:
         sampled_at = self._guess_sample_time(now) if sample_time is None else sample_time
         self._used_stamp = self._stamp
+        was, then = self._journalled
+        if sample_time and value[0] == was and now.skew and abs(sample_time - then) <= abs(now.skew) + SKEW_TOLERANCE:
+            sampled_at = then  # the same result, corrected a little differently
+        self._journalled = math.nan, math.nan
         return self._reading(value, sampled_at)
 
     def _guess_sample_time(self, now: Now) -> float | None:
@@ -169,6 +179,10 @@ class PairedResultTag(ResultTag):
         if time is None or value == self._mark:  # as written, since a local time may mean another an hour later
             return []
         previous, self._mark = self._mark, value
+        # A PLC that is set to local time seems hours off, while the local times that it writes are right.
+        offset = math.remainder(now.offset, _HALF_HOUR) if names_no_zone(value) else now.offset
+        if time - offset <= now.wall + SKEW_TOLERANCE:  # or it cannot be from the server's clock
+            time -= offset
         if self.config.clock == "data" or time <= now.wall + SKEW_TOLERANCE:
             return self._announce(time, watched, now)
         self.health.drop(Drop.BAD_TIME, str(self), "its sample_time is in the future")  # it serves only as a counter

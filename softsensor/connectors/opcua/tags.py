@@ -10,15 +10,13 @@ from asyncua.ua.status_codes import StatusCodes
 from softsensor.config.opcua_tags import OpcuaSource
 from softsensor.config.schema import Config
 from softsensor.connectors.base import Progress, Reading
+from softsensor.connectors.clock import SKEW_TOLERANCE
 from softsensor.connectors.drops import Drop
 from softsensor.connectors.health import Health
 from softsensor.connectors.opcua.addresses import Address
 from softsensor.connectors.opcua.parts import pick
 from softsensor.connectors.opcua.values import content, measurement, quality_of, seconds, status_code, with_content
 from softsensor.samples import Quality
-
-SKEW_TOLERANCE = 2.0
-"""Seconds. Some servers move their clock tag only once a second, so a smaller skew may not be one."""
 
 
 class Now(NamedTuple):

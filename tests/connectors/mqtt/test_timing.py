@@ -153,6 +153,20 @@ async def test_a_change_that_the_broker_kept_for_us_is_only_late(gateway):
     assert (gateway.total(700), gateway.fault) == ((1300, GOOD), "")
 
 
+async def test_a_value_that_is_repeated_after_a_restart_with_an_older_time_than_it_counted_from(gateway):
+    gateway.samples.append(Sample("flow", 1, GOOD, T0, T0))
+    gateway.inbox.resume("total", Progress(T0 + 50, {"flow": T0}, {"flow": 1}, frozenset()))
+    for now in (60, 70):
+        await gateway.changes(now, 1, -now - 3 * 86400)
+    assert (gateway.total(100), gateway.fault) == ((100, GOOD), "")
+
+
+async def test_our_own_clock_may_be_set_back_with_that_of_the_source(gateway):
+    await gateway.changes(3600, 2)
+    await gateway.changes(10, 10)
+    assert (gateway.samples[-1][:4], gateway.health.status.problem) == (("flow", 10, GOOD, T0 + 10), "")
+
+
 async def test_a_change_that_is_a_little_out_of_order_leaves_the_value_in_doubt(gateway):
     await gateway.changes(0, 1)
     await gateway.changes(10, 2)

@@ -89,6 +89,7 @@ async def test_a_skewed_server_clock_is_exported_and_corrected(plant, tag):
             plant.set(name, 21.0)
             reading = await daemon.sees("T", 21.0)
             assert daemon.status.clock_skew == pytest.approx(3600, abs=2)
+            assert "s ahead of this computer's clock" in daemon.status.faults["clock"]
             assert (reading.sampled_at or time.time()) == pytest.approx(time.time(), abs=10)
     finally:
         plant.set_skew(0)

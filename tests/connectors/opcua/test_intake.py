@@ -10,6 +10,7 @@ from asyncua import ua
 from hypothesis import given
 from hypothesis import strategies as st
 
+from softsensor.connectors.base import Progress
 from softsensor.connectors.health import Health
 from softsensor.connectors.opcua import intake
 from softsensor.connectors.opcua.addresses import Address
@@ -135,6 +136,31 @@ def test_value_and_sample_time_change_in_either_order(timed, order):
     assert timed.take(100, first) == []
     assert timed.take(103, second) == [(2.0, -300)]
     assert timed.take(200, first, second) == []
+
+
+@pytest.mark.parametrize(
+    ("skew", "written", "sampled"),
+    [
+        (-20, at(-320), -300),
+        (3600, at(3300), -300),
+        pytest.param(-3600, at(-300), -300, id="from another clock"),
+        pytest.param(3580, "2023-11-14 23:08:00", -300, id="from a PLC that is set to local time"),
+    ],
+)
+def test_a_sample_time_is_corrected_for_the_servers_clock(skew, written, sampled):
+    bench = analyser("sample_time", timezone="Europe/Berlin")
+    bench.health.status.clock_skew = skew
+    bench.take(0, change(VALUE, 1.0), change(COMPANION, written))
+    assert bench.take(5) == [(1.0, sampled)]
+
+
+@pytest.mark.parametrize(("value", "written", "sampled"), [(1.0, -320, -300), (2.0, -320, -299.5), (1.0, -120, -99.5)])
+def test_a_result_from_before_a_restart_keeps_its_corrected_time(value, written, sampled):
+    bench = analyser("sample_time")
+    bench.intake.tags[0].resume(Progress(T0 - 10, {"s": T0 - 300}, {"s": 1.0}, frozenset()))
+    bench.health.status.clock_skew = -20.5
+    bench.take(0, change(VALUE, value), change(COMPANION, at(written)))
+    assert bench.take(5) == [(value, sampled)]
 
 
 def test_a_value_long_before_its_sample_time(timed):

@@ -9,10 +9,11 @@ from typing import NamedTuple
 from asyncua import ua
 
 from softsensor.connectors.base import Reading
+from softsensor.connectors.clock import SKEW_TOLERANCE
 from softsensor.connectors.opcua.addresses import Address
 from softsensor.connectors.opcua.history.archive import Record
 from softsensor.connectors.opcua.results import ResultTag
-from softsensor.connectors.opcua.tags import SKEW_TOLERANCE, Now, Tag
+from softsensor.connectors.opcua.tags import Now, Tag
 from softsensor.connectors.opcua.values import content, seconds
 
 SILENT_PERIODS = 3
