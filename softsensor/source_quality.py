@@ -4,6 +4,7 @@
 """
 
 import re
+import struct
 
 from softsensor.samples import Quality
 
@@ -32,6 +33,22 @@ _LOST = (
 
 _LIMIT_BITS, _RESERVED_BITS = 0x300, 0x3000_3860
 _IGNITION_ERRORS = range(256, 1024)  # also Sparkplug's 500, for stale
+
+
+def _rows_of_nines() -> frozenset[float]:
+    """Four or more after a minus, or six or more without one, since 99999 Pa is a pressure."""
+    found = set()
+    for sign, fewest in (("-", 4), ("", 6)):
+        for digits in range(fewest, 16):
+            rows = [float(f"{sign}{'9' * whole}.{'9' * (digits - whole)}") for whole in range(fewest, digits + 1)]
+            found.update(rows)
+            if digits <= 7:  # as a 32-bit tag holds them; with more digits they become a round number
+                found.update(struct.unpack("f", struct.pack("f", row))[0] for row in rows)
+    return frozenset(found)
+
+
+NO_DATA_MARKERS = _rows_of_nines()
+"""Numbers that stand for no reading."""
 
 
 def of_word(text: str, *, lab: bool = False) -> Quality | None:

@@ -7,10 +7,10 @@ from typing import Any
 
 from softsensor.config.signals import Signal
 from softsensor.samples import Quality
+from softsensor.source_quality import NO_DATA_MARKERS
 
 STALE_INTERVALS = 3.0
 _PATIENCE_AT_FIRST = 10  # periods, until a second reading shows the interval
-_NO_DATA_MARKERS = (-9999.0, -99999.0)
 _LARGEST = 1e30  # beyond this a value is a float's limit that stands for "no data"
 _NOISE_BELOW_ZERO = 5.0
 
@@ -104,7 +104,7 @@ class Screen:
         self.seen_at = time
         if elapsed != self.interval and self._learns_interval:
             self._learn_interval(elapsed)
-        if quality >= _BAD or not self._low <= value <= self._high or (value < 0.0 and value in _NO_DATA_MARKERS):
+        if quality >= _BAD or not self._low <= value <= self._high or value in NO_DATA_MARKERS:
             self._reject("bad_quality" if quality >= _BAD or value != value else "out_of_range", time)
             return
         move = value - self.value

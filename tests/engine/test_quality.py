@@ -71,6 +71,11 @@ def test_it_waits_for_its_inputs():
         ([50], 40, {"spike": 1}),
         ([50, 51], 40, {"spike": 2}),
         ([50], -9999, {"out_of_range": 1}),
+        ([50], -999999, {"out_of_range": 1}),
+        ([50], 999999.9, {"out_of_range": 1}),
+        ([50], -9999.900390625, {"out_of_range": 1}),  # -9999.9 in 32 bits
+        ([50], 99999, {"spike": 1}),
+        ([50], 1e6, {"spike": 1}),
         ([50], math.nan, {"bad_quality": 1}),
     ],
 )

@@ -15,6 +15,7 @@ from softsensor.logs.cells.units import understood
 from softsensor.logs.formats.sheet import Sheet
 from softsensor.logs.place import quoted
 from softsensor.samples import Quality
+from softsensor.source_quality import NO_DATA_MARKERS
 
 NO_RESULT = 3
 """Beside the qualities: a cell such as NA, which is no sample in a lab sheet and a bad one elsewhere."""
@@ -32,7 +33,7 @@ ABSENT_WORD = re.compile(r"n[./]?[adb]\.?|[-–—]+|not (detected|found)|<? ?(l
 _NO_RESULT_MEANS = "means no result: a lab signal passes over it, and for any other it is a bad sample"
 _SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 _MAX_WORDS = 20
-_NINES = [float(f"{'9' * whole}.{'9' * decimals}") for whole in range(4, 16) for decimals in range(16 - whole)]
+_MARKERS, _SMALLEST_MARKER = list(NO_DATA_MARKERS), min(map(abs, NO_DATA_MARKERS))
 
 
 class Cell(NamedTuple):
@@ -51,9 +52,8 @@ class Values(NamedTuple):
 
 
 def _are_nines(values: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Four or more after a minus, or six or more without one, since 99999 Pa is a pressure."""
-    if (large := (values <= -9999) | (values >= 999_999)).any():
-        large[large] = np.isin(np.abs(values[large]), _NINES)
+    if (large := np.abs(values) >= _SMALLEST_MARKER).any():
+        large[large] = np.isin(values[large], _MARKERS)
     return large
 
 
