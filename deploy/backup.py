@@ -1,4 +1,4 @@
-"""Copies a daemon's journal and ledgers into a new folder, also while it runs. The copy is itself a state_dir."""
+"""Copies a daemon's journal, ledgers and tag names into a new folder, also while it runs. The copy is a state_dir."""
 
 import argparse
 import os
@@ -11,6 +11,7 @@ from pathlib import Path
 
 JOURNAL = "journal.sqlite"
 LEDGERS = "folder-*.sqlite"
+TAG_NAMES = "opcua-tags-*.json"
 
 
 def copy(database: Path, target: Path) -> None:
@@ -35,6 +36,8 @@ def back_up(journal: Path, target: Path) -> None:
                 copy(ledger, target)
             except sqlite3.Error as error:
                 print(f"{ledger} is left out ({error}), so its reports would be delivered again.", file=sys.stderr)
+        for names in journal.parent.glob(TAG_NAMES):  # or a restored daemon would accept a tag that has changed
+            shutil.copyfile(names, target / names.name)
         copy(journal, target)
     except BaseException:
         shutil.rmtree(target)

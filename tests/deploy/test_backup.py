@@ -6,6 +6,7 @@ from contextlib import closing
 import pytest
 
 from softsensor.connectors.folder.ledger import Ledger
+from softsensor.connectors.opcua.known_tags import KnownTags, TagIdentity
 from softsensor.samples import Quality, Sample
 from tests.support.broker import Broker, Subscriber
 from tests.support.daemon import TANK, Daemon, as_message, replayed, tank, without_units
@@ -52,6 +53,19 @@ def test_a_restored_unit_goes_on_as_if_nothing_had_happened(tmp_path):
         restored.run(range(26, 40))
     assert len(restored.published) == 14
     assert texts(restored.published) == texts(original.published)
+
+
+def test_a_copy_knows_which_tag_each_node_was(tmp_path):
+    def changed(folder, name):
+        config = tank({"signals.feed.opcua": "ns=2;i=7"}, state_dir=tmp_path / folder)
+        tags = KnownTags([(config, None)], "opc.tcp://127.0.0.1:4840")
+        return bool(tags.review(dict.fromkeys(tags.nodes, TagIdentity("urn:plant", name))))
+
+    with Rig(tank(state_dir=tmp_path / "state")) as rig:
+        rig.run(range(1, 3))
+    assert not changed("state", "Feed")
+    assert back_up(tmp_path / "state", tmp_path / "copy").returncode == 0
+    assert changed("copy", "SetPoint")
 
 
 def test_a_copy_knows_which_reports_were_delivered_and_a_damaged_ledger_does_not_stop_it(tmp_path):
