@@ -34,6 +34,8 @@ _GAP = (
 )
 _TOO_LONG = "the reasons are too long for the broker; see the page"
 ECHO_TIMEOUT = 5.0  # s
+_MOST_ECHO_TIMEOUTS = 12  # while a backlog is still coming
+_MOST_HANG_UPS = 2  # on our ping, since some brokers answer a forbidden topic so
 
 
 class MqttConnector(Reconnecting):
@@ -47,6 +49,7 @@ class MqttConnector(Reconnecting):
         self._ping_filter = own_topic(only_unit or "+", "ping")
         self._pongs = {own_topic(unit, "ping"): own_topic(unit, "pong") for unit in self.units}
         self._echo: Outgoing | None = None  # our own ping, until it comes back
+        self._hang_ups = 0
         self._outputs = {config.name: (estimate_topic(config), config.estimate_units) for config in configs}
 
         every = [route for config in configs for route in routes(config)]
@@ -117,8 +120,7 @@ class MqttConnector(Reconnecting):
     async def _serve(self, link: Link) -> None:
         try:
             if echo := self._echo:  # before the retained messages, which can end a doubt that it raises
-                await link.requests.subscribe({self._ping_filter: 1})
-                link.publish(echo)
+                await self._ping(link, echo)
             granted = await self._subscriptions.renew(link)
             if link.will:
                 link.publish(Outgoing(self._status_topic, b"online", retain=True))
@@ -128,24 +130,40 @@ class MqttConnector(Reconnecting):
             self._check_grants(link, granted)
             self._ready(link, granted)
             self._sparkplug.attach(link)
-            if echo and not await link.until(lambda: self._echo is None, ECHO_TIMEOUT):
-                self._no_echo(link, echo)
+            if echo:
+                await self._await_echo(link, echo)
             await link.idle()
         finally:
             self._sparkplug.detach()
 
-    def _no_echo(self, link: Link, echo: Outgoing) -> None:
-        self._numbering.end_check()
-        self._inbox.restate(self._inbox.held.unconfirmed())
-        doubts = ["values that are sent on change are uncertain"] * bool(self._inbox.held.routes and link.terms.resumed)
+    async def _ping(self, link: Link, echo: Outgoing) -> None:
+        granted = await link.requests.subscribe({self._ping_filter: 1})
+        if granted.get(self._ping_filter) is not None and self._hang_ups < _MOST_HANG_UPS:
+            self._hang_ups += 1  # unless the link outlasts it
+            link.publish(echo)
+
+    async def _await_echo(self, link: Link, echo: Outgoing) -> None:
+        """An access list need not allow it, so in the end the session is believed without it."""
+        for _ in range(_MOST_ECHO_TIMEOUTS):
+            has_echo, self._hang_ups = await link.until(lambda: self._echo is None, ECHO_TIMEOUT), 0
+            if has_echo:
+                return
+            if not (link.is_behind or self._inbox.is_jammed()):
+                break
+            self._inbox.restate(self._inbox.held.unconfirmed())
+        self._end_backlog(has_echo=False)
+        doubts = ["a lost change may go unnoticed"] * bool(self._inbox.held.routes and link.terms.resumed)
         doubts += ["the broker may discard our estimates too"] * (not link.terms.reports_refusals)
         text = f"our own message on {echo.topic} has not come back, so {' and '.join(doubts)}."
         self._health.notice("echo", f"{text} Check that the broker's access list lets us write and read that topic.")
 
     def _on_echo(self) -> None:
-        self._echo = None
+        self._echo, self._hang_ups = None, 0
         self._health.notice("echo", "")
-        if self._numbering.end_check():
+        self._end_backlog(has_echo=True)
+
+    def _end_backlog(self, *, has_echo: bool) -> None:
+        if self._numbering.end_check(has_echo=has_echo):
             self._gap()
         self._inbox.restate(self._inbox.held.caught_up())
 
@@ -163,6 +181,8 @@ class MqttConnector(Reconnecting):
     def _failed(self, problem: str, *, trace: bool = False) -> None:
         super()._failed(problem, trace=trace)
         self._inbox.disconnected()
+        if problem == problems.TAKEN_OVER:  # not every broker's numbers would show it
+            self._gap()
 
     def _check_grants(self, link: Link, granted: dict[str, int | None]) -> None:
         if lowered := [topic for topic, qos in granted.items() if qos == 0 and self._filters[topic]]:

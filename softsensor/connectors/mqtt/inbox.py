@@ -69,6 +69,10 @@ class Inbox:
     def has_room(self) -> bool:
         return self._waiting < MAX_WAITING_READINGS
 
+    def is_jammed(self) -> bool:
+        """Whether the broker may be holding messages back until we acknowledge others."""
+        return len(self._receipts) >= _SMALLEST_WINDOW or not self.has_room()
+
     def restate(self, readings: list[Reading]) -> None:
         """Deliver what `held` has found."""
         if readings:
@@ -196,11 +200,8 @@ class Inbox:
 
     def _hand_over(self, readings: list[Reading], receipts: list[_Receipt]) -> None:
         release = partial(self._release, receipts, len(readings))
-        self._deliver(readings, SharedAcknowledge(release, self._is_jammed) if self._is_shared else release)
+        self._deliver(readings, SharedAcknowledge(release, self.is_jammed) if self._is_shared else release)
         self._waiting += len(readings)
-
-    def _is_jammed(self) -> bool:
-        return len(self._receipts) >= _SMALLEST_WINDOW or not self.has_room()
 
     def _drop(self, faults: Sequence[Unusable], message: Incoming) -> None:
         self._health.drop(faults[0].reason, message.topic, str(faults[0]))

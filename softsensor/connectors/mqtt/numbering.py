@@ -1,7 +1,7 @@
 """Whether a session has had a gap, which MQTT does not tell.
 
 Mosquitto numbers a session's QoS 1 messages as it queues them. So an id is skipped for each one that it drops from a
-full queue, or gives to another client under our name. A broker that numbers otherwise never passes for complete.
+full queue, or gives to another client under our name. Other brokers' numbers tell nothing, and are ignored.
 """
 
 from softsensor.connectors.mqtt.limits import MAX_BURST
@@ -19,39 +19,49 @@ class Numbering:
         """The `note` carries the last id over a clean stop."""
         self._note = note
         self._last: int | None = None
-        self._in_a_row, self._reuses_ids = 0, False
+        self._in_a_row, self._counts_up = 0, False
+        self._runs_on: bool | None = None  # whether ids go on from one connection to the next; None if not yet seen
         self._backlog: int | None = None  # its length so far, while one is being checked
+        self._ends_with_next = False
 
     def load(self) -> None:
-        if self._note and isinstance(last := self._note.read().get("packet_id"), int):
-            self._last = last
-            self._note.write()  # after a crash it would be out of date
+        if self._note and (saved := self._note.read()):
+            self._runs_on = runs_on if isinstance(runs_on := saved.get("runs_on"), bool) else None
+            self._last = last if isinstance(last := saved.get("packet_id"), int) else None
+            self._note.write(runs_on=self._runs_on)  # after a crash the id would be out of date
 
     def save(self) -> None:
         if self._note and self._last:
-            self._note.write(packet_id=self._last)
+            self._note.write(packet_id=self._last, runs_on=self._runs_on)
 
     def begin(self, *, resumed: bool, check: bool) -> None:
         """A connection. With `check`, any id out of turn is a gap until `end_check`."""
-        self._last, self._backlog = self._last if resumed else None, 0 if check else None
+        self._last, self._backlog, self._ends_with_next = self._last if resumed else None, 0 if check else None, False
 
-    def end_check(self) -> bool:
-        """Whether the backlog was as long as a full queue."""
-        length, self._backlog = self._backlog, None
+    def end_check(self, *, has_echo: bool) -> bool:
+        """Whether the backlog was as long as a full queue. Without an echo, the next message stands in for it."""
+        length = self._backlog
+        self._backlog, self._ends_with_next = None if has_echo else length, not has_echo
         return length in _AS_A_FULL_QUEUE
 
     def shows_gap(self, message: Incoming) -> bool:
         """Call it for each message."""
         if not message.qos:
             return False
-        step = 1 if self._last is None else (message.packet_id - self._last) % _IDS
+        last = self._last
+        step = 1 if last is None else (message.packet_id - last) % _IDS
         is_back = not 0 < step < _IDS - MAX_BURST
         if is_back and message.resent:
             return False
-        counts_up = self._in_a_row >= _IN_A_ROW and not self._reuses_ids
         self._last, self._in_a_row = message.packet_id, self._in_a_row + 1 if step == 1 else 0
-        if self._backlog is not None:
-            self._backlog += not message.resent
-            return step != 1
-        self._reuses_ids |= is_back
-        return step != 1 and counts_up and not is_back
+        self._counts_up |= self._in_a_row >= _IN_A_ROW
+        if (backlog := self._backlog) is None:
+            if is_back or (step != 1 and not self._counts_up):  # it reuses ids, or shares them among its clients
+                self._runs_on = False
+        else:
+            self._backlog = None if self._ends_with_next else backlog + (not message.resent)
+            if last and step == 1 and not (backlog or message.resent):
+                self._runs_on = True
+            elif last and step != 1 and message.packet_id <= last and not self._runs_on:  # it starts anew
+                self._runs_on = False
+        return step != 1 and self._runs_on is not False

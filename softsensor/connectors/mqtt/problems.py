@@ -11,6 +11,7 @@ from softsensor.connectors.health import cause_of
 SILENT = "the broker does not answer."
 LOST = "the connection was lost."
 LOST_AGAIN = "the connection is lost again and again, soon after it is made. Is `name` or mqtt.client_id in use twice?"
+TAKEN_OVER = "the broker ended the connection (Session taken over). Is `name` or mqtt.client_id in use twice?"
 NOT_MQTT = "the answer is not MQTT. Check the port in mqtt.url, and whether it needs mqtts://."
 _UNSUPPORTED_VERSION = 132
 _LOGIN_REFUSED = (134, 135)
@@ -71,8 +72,7 @@ def not_published(topic: str, refusal: str) -> str:
 
 
 def ended(reason: ReasonCode) -> LinkError:
-    hint = " Is `name` or mqtt.client_id in use twice?" if reason.value == _TAKEN_OVER else ""
-    return LinkError(f"the broker ended the connection ({reason}).{hint}")
+    return LinkError(TAKEN_OVER if reason.value == _TAKEN_OVER else f"the broker ended the connection ({reason}).")
 
 
 def lost(error: Exception | None, accepted: bool, stalled: bool) -> LinkError:

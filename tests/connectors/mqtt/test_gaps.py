@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import asynccontextmanager
+from itertools import count
 
 import pytest
 
@@ -9,13 +10,14 @@ from softsensor.connectors.base import Progress
 from softsensor.connectors.mqtt import connector
 from softsensor.connectors.mqtt.messages import Incoming
 from softsensor.connectors.mqtt.numbering import Numbering
+from softsensor.connectors.notes import Note
 from softsensor.samples import Quality
-from tests.connectors.mqtt.rig import FLOW, T0, Daemon, tank
+from tests.connectors.mqtt.rig import ESTIMATE, FLOW, T0, Daemon, estimate, tank
 from tests.connectors.mqtt.test_held import ON_CHANGE, statuses
 from tests.connectors.mqtt.test_outages import cut
 from tests.support.broker import Broker, Subscriber
 from tests.support.environment import eventually
-from tests.support.mqtt_relay import CONNECT, only_mqtt_3, relay
+from tests.support.mqtt_relay import CONNECT, PUBLISH, HangUp, only_mqtt_3, relay
 
 GOOD, UNCERTAIN, _ = Quality
 LEVEL = "softsensor/tank/in/level"
@@ -126,14 +128,104 @@ async def test_a_new_client_id_has_no_backlog(broker, is_covered, quality):
         assert await flow_of(broker, daemon) == (2, quality)
 
 
-async def test_a_backlog_whose_end_cannot_be_seen(tmp_path, monkeypatch):
+async def without_its_ping(daemon):
+    await eventually(lambda: "softsensor/tank/ping has not come back" in daemon.status.problem, "the advice")
+
+
+@pytest.mark.parametrize("rights", ["", "read", "write"])
+@pytest.mark.parametrize(("twin", "quality"), [(False, GOOD), (True, UNCERTAIN)])
+async def test_where_the_ping_is_forbidden_the_next_message_shows_a_gap(tmp_path, monkeypatch, rights, twin, quality):
     monkeypatch.setattr(connector, "ECHO_TIMEOUT", 0.05)
-    (tmp_path / "acl").write_text("topic readwrite softsensor/tank/in/#\ntopic write softsensor/tank/status\n")
+    rules = "topic readwrite softsensor/tank/in/#\ntopic write softsensor/tank/status\n"
+    (tmp_path / "acl").write_text(rules + f"topic {rights} softsensor/tank/ping\n" * bool(rights))
     with Broker(f"acl_file {tmp_path / 'acl'}") as broker, Subscriber(broker) as plant:
-        await first_life(config := tank(broker.url, ON_CHANGE), plant)
+        await first_life(config := tank(broker.url, ON_CHANGE | {"state_dir": str(tmp_path)}), plant)
+        if twin:
+            await first_life(tank(broker.url), plant)
         async with restarted(config) as daemon:
-            await eventually(lambda: "softsensor/tank/ping has not come back" in daemon.status.problem, "the advice")
-            assert await statuses(broker, daemon) == [(2, UNCERTAIN)]
+            await without_its_ping(daemon)
+            assert [(2, GOOD), *await statuses(broker, daemon)][-1] == (2, quality)
+            assert not daemon.status.faults
+
+
+async def test_a_value_is_uncertain_while_a_backlog_keeps_the_ping_back(broker, plant, monkeypatch):
+    monkeypatch.setattr(connector, "ECHO_TIMEOUT", 0.05)
+    monkeypatch.setattr(connector, "_MOST_ECHO_TIMEOUTS", 10_000)
+    async with relay(broker, only_mqtt_3) as url:  # which has a window of 20
+        await first_life(config := tank(url, ON_CHANGE), plant)
+        plant.publish_all([(LEVEL, "5")] * 25)
+        daemon = Daemon(config, journalling=False)
+        daemon.connectors[0].resume("tank", Progress(T0, {"flow": T0}, {"flow": 2}, frozenset()))
+        async with daemon.running():
+            await eventually(lambda: daemon.values("flow"), "the doubt")
+            daemon.journalling = True
+            daemon.acknowledge()
+            await flow_of(broker, daemon)
+    assert [reading.quality for reading in daemon.readings if reading.signal == "flow"] == [UNCERTAIN, GOOD]
+
+
+async def test_a_broker_that_hangs_up_on_a_forbidden_ping(broker, plant, monkeypatch):
+    async def strict(kind, packet):
+        if kind == PUBLISH and b"/ping" in packet:
+            raise HangUp
+
+    monkeypatch.setattr(connector, "ECHO_TIMEOUT", 0.3)
+    async with relay(broker, strict) as url:
+        await first_life(config := tank(url, ON_CHANGE), plant)
+        async with restarted(config) as daemon:
+            await without_its_ping(daemon)
+            assert (await statuses(broker, daemon))[-1] == (2, GOOD)
+            assert daemon.status.connected
+
+
+@pytest.mark.parametrize(
+    "next_id",
+    [
+        pytest.param(lambda last, _: last + 1, id="from 1"),
+        pytest.param(lambda last, _: max(last, 50) + 1, id="from 51"),
+        pytest.param(lambda _, in_flight: next(one for one in count(1) if one not in in_flight), id="lowest free"),
+    ],
+)
+async def test_a_broker_that_numbers_each_connection_anew_has_had_no_gap(broker, plant, tmp_path, next_id):
+    async with relay(broker, next_id=next_id) as url:
+        await first_life(config := tank(url, ON_CHANGE | {"state_dir": str(tmp_path)}), plant)
+        for _ in range(2):
+            plant.publish_all([(LEVEL, "5")] * 3)
+            async with restarted(config) as daemon:
+                assert await flow_of(broker, daemon) == (2, GOOD)
+                assert (daemon.status.dropped["session_lost"], daemon.status.problem) == (0, "")
+
+
+async def test_a_session_that_is_taken_over_has_had_a_gap_whatever_its_numbers(broker, plant):
+    async def taken_over(kind, packet):
+        if kind == PUBLISH and ESTIMATE.encode() in packet:
+            raise HangUp(b"\xe0\x02\x8e\x00")
+
+    async with relay(broker, taken_over) as url, Daemon(tank(url, ON_CHANGE)).running() as daemon:
+        plant.publish(FLOW, "2")
+        await daemon.receives(2)
+        daemon.publish(estimate(1))
+        await daemon.connected(times=2)
+        assert await flow_of(broker, daemon) == (2, UNCERTAIN)
+
+
+@pytest.mark.parametrize(
+    ("connections", "gaps"),
+    [
+        pytest.param([[5, 6], [7, 8], [3, 4]], [3], id="it ran on, and then the broker came back from an old save"),
+        pytest.param([[5, 9], [14, 20], [31]], [], id="it shares them among its clients"),
+        pytest.param([[1, 2], [1, 2], [3, 4], [9]], [9], id="it seemed to start anew, but runs on"),
+    ],
+)
+def test_what_is_learnt_of_a_brokers_numbers_outlasts_a_restart(tmp_path, connections, gaps):
+    found = []
+    for number, ids in enumerate(connections):
+        numbering = Numbering(Note([tank(settings={"state_dir": str(tmp_path)})], "mqtt-session"))
+        numbering.load()
+        numbering.begin(resumed=number > 0, check=number > 0)
+        found += [one for one in ids if numbering.shows_gap(Incoming("", b"", 1, packet_id=one))]
+        numbering.save()
+    assert found == gaps
 
 
 @pytest.mark.parametrize(
@@ -141,6 +233,7 @@ async def test_a_backlog_whose_end_cannot_be_seen(tmp_path, monkeypatch):
     [
         pytest.param([*range(65500, 65536), 1, 2], [], id="they wrap"),
         pytest.param([*range(1, 30), 35, 36], [35], id="a queue overflows"),
+        pytest.param([*range(1, 30), 35, 36, 40], [35, 40], id="it goes on overflowing"),
         pytest.param([1, 1, 2, 1, *range(2, 30), 35], [], id="the broker reuses them"),
         pytest.param([7, 19, 20, 44], [], id="it shares them among its clients"),
     ],
@@ -155,4 +248,4 @@ def test_a_backlog_as_long_as_the_usual_queue_may_have_lost_its_beginning(length
     numbering = Numbering(None)
     numbering.begin(resumed=True, check=True)
     assert not any(numbering.shows_gap(Incoming("", b"", 1, packet_id=1 + one)) for one in range(length))
-    assert numbering.end_check() == is_full
+    assert numbering.end_check(has_echo=True) == is_full
