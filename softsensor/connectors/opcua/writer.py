@@ -22,7 +22,7 @@ from softsensor.samples import Estimate, Quality
 T = TypeVar("T", bound=float)
 
 LEAST_PATIENCE = 2.0
-ROUNDING_SHARE, ROUNDING_SD = 0.01, 0.5
+ROUNDING_SHARE, ROUNDING_SD = 0.05, 0.5
 """An integer tag may move a value by this share of it, or by this many of its standard deviations."""
 _ABSTRACT_INTEGERS = {
     standard_node(ObjectIds.Integer): ua.VariantType.Int64,
@@ -106,22 +106,28 @@ class Writer:
         """Writes each value in its tag's own type. Returns the tags that took theirs."""
         refusals = dict.fromkeys(values, "the server has no such tag")
         refusals |= await self._learn_kinds(outlet.session, [each for each in values if each not in self._kinds])
-        variants = {}
+        variants, coarse = {}, {}
         for address in filter(self._kinds.__contains__, values):
             kind, value = self._kinds[address], values[address]
             if (variant := convert(kind, value)) is None:
                 refusals[address] = f"its type, {kind.name}, cannot hold the value"
-            elif kind in INTEGER_RANGES and address in tolerances and abs(variant.Value - value) > tolerances[address]:
-                refusals[address] = f"its type, {kind.name}, would round {value:.4g} to {variant.Value}; {_TOO_COARSE}"
-            else:
+                continue
+            if kind in INTEGER_RANGES and abs(variant.Value - value) > tolerances.get(address, math.inf):
+                coarse[address] = f"its type, {kind.name}, would round {value:.4g} to {variant.Value}; {_TOO_COARSE}"
+            if address not in coarse or not self._has_quality_tag(address):  # an old value would be further off
                 variants[address] = variant
         patience = outlet.session.timeout
         if self._config.clock == "wall":  # by then the tag is out of date, whatever becomes of the write
             patience = min(patience, max(self._config.period, LEAST_PATIENCE))
-        refusals |= await outlet.write(variants, patience)
+        refusals |= coarse
+        for address, refusal in (await outlet.write(variants, patience)).items():
+            refusals[address] = refusal or coarse.get(address, "")
         for address, refusal in refusals.items():
             self._report(address, refusal)
         return {address for address, refusal in refusals.items() if not refusal}
+
+    def _has_quality_tag(self, node: Address) -> bool:
+        return any(tags["node"] == node and "quality" in tags for tags in self._targets.values())
 
     async def _learn_kinds(self, session: Session, addresses: list[Address]) -> dict[Address, str]:
         """Returns why a tag that the server has cannot be written."""

@@ -62,6 +62,7 @@ async def test_an_integer_tag_gets_no_value_that_rounding_would_make_wrong(plant
         await daemon.connected()
         for published, writes in [
             (estimate(x=370.4), [("x", 370), ("q", 0)]),
+            (estimate(x=20.4), [("x", 20), ("q", 0)]),
             (estimate(x=3.7, sd={"x": 1.0}), [("x", 4), ("q", 0)]),
             (estimate(x=3.7, sd={"x": 0.1}), [("q", 2)]),
             (estimate(x=0.37), [("q", 2)]),
@@ -69,6 +70,15 @@ async def test_an_integer_tag_gets_no_value_that_rounding_would_make_wrong(plant
             assert (await write_back(plant, daemon, beat, published))[:-1] == writes
         assert "its type, Int16, would round 0.37 to 0; use a Float tag" in daemon.status.problem
         assert daemon.status.dropped == {"refused": 2}
+
+
+async def test_an_integer_tag_that_nothing_can_mark_bad_does_not_keep_an_old_value(plant, tag):
+    x, beat = tag("x", 100, "Int16", True), tag("beat", 0, "Int16", True)
+    target = {"node": plant.node(x), "heartbeat": plant.node(beat)}
+    async with running(unit(plant.url, estimates={"x": target})) as daemon:
+        await daemon.connected()
+        assert (await write_back(plant, daemon, beat, estimate(x=3.4)))[:-1] == [("x", 3)]
+        assert "would round 3.4 to 3" in daemon.status.problem
 
 
 @pytest.mark.parametrize(("declared", "held"), [("UInteger", "UInt16"), ("Integer", "Int32"), ("Number", "Double")])
