@@ -54,6 +54,7 @@ class Fault(StrEnum):
 
     CLOCK = "clock"
     REFUSED = "refused"
+    UNWRITTEN = "unwritten"
 
 
 @dataclass

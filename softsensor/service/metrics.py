@@ -50,7 +50,7 @@ MEANINGS = {
     "connection_opens_total": "Times that a connection was made.",
     "connection_dropped_total": "Messages and values that a connection dropped.",
     "connection_clock_skew_seconds": "The source's clock minus ours.",
-    "connection_fault": "1 while a source's clock is off, or the broker refuses what we read or publish.",
+    "connection_fault": "1 while a source's clock is off, the broker refuses a topic, or a tag cannot be written.",
     "folder_unreadable_files": "Files in a watched folder that cannot be read.",
     "folder_unreadable_file": "Always 1. Its label names one of the ten newest files that cannot be read.",
     "journal_up": "1 while the journal is being written.",

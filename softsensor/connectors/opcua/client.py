@@ -7,7 +7,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 
-from softsensor.connectors.base import Deliver, Progress, grouped
+from softsensor.connectors.base import Deliver, Fault, Progress, grouped
 from softsensor.connectors.clock import SourceClock
 from softsensor.connectors.health import Health
 from softsensor.connectors.notes import Note
@@ -125,6 +125,7 @@ class OpcuaClient:
                 writer.interrupt(on_player=on_player)
             intake.interrupt()
             self._health.forget_notices()
+            self._health.forget_notices(Fault.UNWRITTEN)
             self._health.connected("" if url == self.name else f" to its standby, {url}")
             self._check_clock(session)
             try:

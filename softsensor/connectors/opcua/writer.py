@@ -10,6 +10,7 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 
 from softsensor.config.schema import Config
+from softsensor.connectors.base import Fault
 from softsensor.connectors.drops import Drop
 from softsensor.connectors.health import Health
 from softsensor.connectors.opcua.addresses import CHECK_IT, Address, tags_of, targets
@@ -146,7 +147,7 @@ class Writer:
 
     def _report(self, address: Address, refusal: str) -> None:
         problem = refusal and f"{address}, for {self.unit}, cannot be written ({refusal}). {CHECK_IT}"
-        self._health.notice(("write", self.unit, address), problem)
+        self._health.notice(("write", self.unit, address), problem, Fault.UNWRITTEN)
         if refusal:
             self._kinds.pop(address, None)
             self._health.count(Drop.REFUSED)

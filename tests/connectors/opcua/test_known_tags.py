@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 from softsensor.cli.app import app
 from softsensor.config.load import load_config
+from softsensor.connectors.base import Fault
 from softsensor.connectors.opcua.history.saving import save_history
 from softsensor.errors import InputError
 from softsensor.samples import Quality
@@ -62,6 +63,7 @@ async def test_a_download_that_leaves_the_session_open(plant, tag, settings, now
         await daemon.problem(f"for r1.T, cannot be read (it was 'Plant/TIC1/PV' and is now 'Plant/{now}'; correct")
         await daemon.problem("cannot be written (it was 'Plant/AY1/PV' and is now 'Plant/FIC1/SP'")
         await eventually(lambda: plant.get(quality) == Quality.BAD, "the quality to be lowered")
+        assert "is now 'Plant/FIC1/SP'" in daemon.status.faults[Fault.UNWRITTEN]
         others = len(daemon.of("F"))
         await eventually(lambda: len(daemon.of("F")) > others + 1, "the other signal to go on")
         assert plant.get(written) == 50.0
