@@ -137,11 +137,11 @@ class Reconnecting(ABC):
                 link.publish(will)  # after a goodbye the broker need not send it
             await link.close()
 
-    def _ready(self, link: Link, granted: dict[str, int | None]) -> None:
+    def _ready(self, link: Link, granted: dict[str, int | None], fault: Fault | None = Fault.REFUSED) -> None:
         self._link = link
         refused = ", ".join([topic for topic, qos in granted.items() if qos is None][:3])
         text = f"the broker does not let us read {refused}. Check its access list."
-        self._health.notice("read", refused and text, Fault.REFUSED)
+        self._health.notice("read", refused and text, fault)
         self._health.connected("" if link.terms.reports_refusals else " with MQTT 3.1.1, since MQTT 5 failed")
 
     def _on_answer(self, topic: str, refusal: str) -> None:

@@ -16,7 +16,7 @@ from softsensor.samples import Quality
 LONGEST_TRANSIT = 60.0  # s from a change to its arrival
 JUST_AFTER = 1e-3  # s
 _ADVICE = "Check both clocks, the config's timezone and the signal's delay."
-_ON_CHANGE_ADVICE = f'{_ADVICE} It is uncertain until then. With time = "" its times are ignored.'
+_ON_CHANGE_ADVICE = f'{_ADVICE} It is uncertain while they are behind. With time = "" its times are ignored.'
 
 
 class Timing:

@@ -10,6 +10,7 @@ import pytest
 
 from softsensor.connectors.base import Fault
 from softsensor.connectors.mqtt import connector, dial, problems
+from softsensor.connectors.mqtt.requests import Requests
 from softsensor.connectors.mqtt.sparkplug import host, node
 from softsensor.errors import ConfigError
 from softsensor.samples import Quality
@@ -79,6 +80,17 @@ async def test_an_edge_node_that_may_only_publish_raises_no_alarm(tmp_path):
             edge._link._outbox._on_answer = lambda *answer: answers.append(answer)
             await eventually(lambda: len(answers) == 2, "the broker's word on both births")
             assert ({refusal for _, refusal in answers}, edge.status.problem) == ({""}, "")
+
+
+async def test_an_edge_node_that_may_not_read_commands_is_still_ready(broker, monkeypatch):
+    async def refusing(requests, filters):
+        return await subscribe(requests, filters) | {one: None for one in filters if one.startswith("spBv1.0")}
+
+    subscribe = Requests.subscribe
+    monkeypatch.setattr(Requests, "subscribe", refusing)
+    async with Daemon(tank(broker.url, NODE)).running() as daemon:
+        status = daemon.connectors[1].status
+        assert ("does not let us read spBv1.0/G/NCMD/N" in status.problem, status.faults) == (True, {})
 
 
 async def test_mqtt_3_shows_a_read_only_account_by_what_does_not_come_back(tmp_path):

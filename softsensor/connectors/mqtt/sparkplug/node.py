@@ -62,7 +62,7 @@ class EdgeNode(Reconnecting):
         self._health.forget_notices(Fault.REFUSED)
         granted = await link.requests.subscribe({self._voice.command_topic: 1, self._birth_topic: 0})
         granted.pop(self._birth_topic, None)
-        self._ready(link, granted)
+        self._ready(link, granted, fault=None)  # it publishes without commands too
         await self._be_born(link, qos=0)
         await link.until(lambda: self._has_echo or self._birth_due, ECHO_TIMEOUT)
         if not self._has_echo:
