@@ -159,12 +159,14 @@ class Unit:
         if flush:
             self._diary.flush()
 
-    def _fail(self, now: float) -> None:
+    def _fail(self, now: float, unused: Sequence[Arrival] = ()) -> None:
         if not self._bulletin.tally.fresh_starts[Cause.INTERNAL_ERROR]:
             log.exception("%s: %s. Any more such errors are only counted.", self.config.name, FAILED)
         clock = self._timeline.clock if self._timeline and not self._is_live else now
         self._bulletin.issue_failure(clock)
-        held = self._held_values()
+        lost = {one.reading.signal: one.reading for one in unused if one.reading.signal in self.held_signals}
+        held = [reading for reading in self._held_values() if reading.signal not in lost]
+        held += [reading._replace(value=math.nan, quality=Quality.BAD) for reading in lost.values()]
         timeline = self._start(clock, Cause.INTERNAL_ERROR)
         with suppress(Exception):  # one of them may be the cause
             for reading in held:
@@ -229,8 +231,8 @@ class Unit:
                 except Exception:
                     failures += 1
                     gives_up = is_retry and failures > _MOST_FAILURES
-                    self._record_unused(arrivals[number:] if gives_up else [arrival] * is_retry)
-                    self._fail(arrivals[-1].at if gives_up else arrival.at)
+                    self._record_unused(unused := arrivals[number:] if gives_up else [arrival] * is_retry)
+                    self._fail(arrivals[-1].at if gives_up else arrival.at, unused)
                     if gives_up:
                         return
 

@@ -77,6 +77,22 @@ def test_a_value_that_is_sent_on_change_outlasts_an_internal_error(monkeypatch):
     assert rig.published[-1].values["c"] == pytest.approx(3, abs=0.01)
 
 
+@pytest.mark.parametrize("before", [[], [3]], ids=["its initial value", "an earlier reading"])
+def test_a_change_that_meets_an_internal_error_does_not_leave_the_old_value_good(monkeypatch, before):
+    accept = Screen.accept
+    monkeypatch.setattr(Screen, "accept", lambda screen, value, *rest: accept(screen, value + 0 / (value - 7), *rest))
+
+    def after(values, at):
+        rig.round({"tank": [Arrival(Reading("tank", "feed", one, 0, None), START + at) for one in values]}, START + at)
+        rig.send([], START + at + 5)
+        return [reason for reason in rig.published[-1].reasons if reason.startswith("feed")]
+
+    with Rig(tank({"signals.feed.stale_after": "never", "signals.feed.initial": 0})) as rig:
+        assert not after(before, 1.2)
+        assert after([7], 10.2)
+        assert not after([4], 20.2)
+
+
 def test_a_full_queue_keeps_the_latest_of_a_value_that_is_sent_on_change_and_marks_the_gap():
     batch = Batch()
     for k in range(9):
