@@ -49,7 +49,7 @@ class MqttConnector(Reconnecting):
         self._ping_filter = own_topic(only_unit or "+", "ping")
         self._pongs = {own_topic(unit, "ping"): own_topic(unit, "pong") for unit in self.units}
         self._echo: Outgoing | None = None  # our own ping, until it comes back
-        self._hang_ups = 0
+        self._hang_ups, self._has_counted_gap = 0, False
         self._outputs = {config.name: (estimate_topic(config), config.estimate_units) for config in configs}
 
         every = [route for config in configs for route in routes(config)]
@@ -107,6 +107,7 @@ class MqttConnector(Reconnecting):
         self._link, resumed, held = link, link.terms.resumed, self._inbox.held
         self._health.forget_notices(Fault.REFUSED)
         self._inbox.connected()
+        self._has_counted_gap = False
         if self._subscriptions.had_session() and not resumed:
             detail = "the broker did not keep our session, so what was sent meanwhile is lost. Turn on its persistence"
             self._health.drop(Drop.SESSION_LOST, self.client_id, detail)
@@ -168,7 +169,9 @@ class MqttConnector(Reconnecting):
         self._inbox.restate(self._inbox.held.caught_up())
 
     def _gap(self) -> None:
-        self._health.drop(Drop.SESSION_LOST, self.client_id, _GAP)
+        if not self._has_counted_gap:
+            self._health.drop(Drop.SESSION_LOST, self.client_id, _GAP)
+        self._has_counted_gap = True
         self._inbox.restate(self._inbox.held.missed(_GAP))
 
     def _on_answer(self, topic: str, refusal: str) -> None:

@@ -62,6 +62,6 @@ class Numbering:
             self._backlog = None if self._ends_with_next else backlog + (not message.resent)
             if last and step == 1 and not (backlog or message.resent):
                 self._runs_on = True
-            elif last and step != 1 and message.packet_id <= last and not self._runs_on:  # it starts anew
-                self._runs_on = False
+            elif last and step != 1 and message.packet_id <= last:  # it starts anew; once, that may be an old save
+                self._runs_on = None if self._runs_on else False
         return step != 1 and self._runs_on is not False

@@ -65,6 +65,15 @@ async def test_a_queue_that_overflows_during_a_restart(broker, plant, tmp_path, 
     assert daemon.status.dropped["session_lost"] == (flow[1] != GOOD)
 
 
+async def test_a_queue_of_the_usual_length_that_overflows_counts_as_one_gap():
+    with Broker() as broker, Subscriber(broker) as plant:
+        await first_life(config := tank(broker.url, ON_CHANGE), plant)
+        plant.publish_all([(LEVEL, "5")] * 1050)
+        async with restarted(config) as daemon:
+            assert await flow_of(broker, daemon) == (2, UNCERTAIN)
+    assert daemon.status.dropped["session_lost"] == 1
+
+
 async def test_the_last_value_of_a_backlog_that_overflowed_is_not_believed(broker, plant):
     await first_life(config := tank(broker.url, ON_CHANGE), plant)
     plant.publish_all([(FLOW, str(value)) for value in range(60)])
@@ -213,6 +222,7 @@ async def test_a_session_that_is_taken_over_has_had_a_gap_whatever_its_numbers(b
     ("connections", "gaps"),
     [
         pytest.param([[5, 6], [7, 8], [3, 4]], [3], id="it ran on, and then the broker came back from an old save"),
+        pytest.param([[5, 6], [7, 8], [1, 2], [1, 2], [1]], [1], id="another broker has taken its place"),
         pytest.param([[5, 9], [14, 20], [31]], [], id="it shares them among its clients"),
         pytest.param([[1, 2], [1, 2], [3, 4], [9]], [9], id="it seemed to start anew, but runs on"),
     ],
