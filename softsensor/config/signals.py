@@ -99,6 +99,11 @@ class Signal(Section):
         return math.hypot(self.noise, self.resolution / 2)
 
     @property
+    def only_on_change(self) -> bool:
+        """Whether silence passes for a value that holds."""
+        return not self.lab and self.stale_after == math.inf
+
+    @property
     def calibrated_unit(self) -> str:
         """The unit in which the model sees it."""
         return self.calibration.unit if self.calibration else self.unit

@@ -47,10 +47,7 @@ class Unit:
         self.outline = outline(config, self._compiled.model)
         self._diary, self._lab, self._repeats = Diary(config, store), Checks(config), Repeats()
         self._bulletin = Bulletin(config, self._diary, self._lab, has_disturbances=bool(self.outline.disturbances))
-        self.held_signals = {
-            name for name, one in config.signals.items() if one.stale_after == math.inf and not one.lab
-        }
-        """Those that are sent only on change."""
+        self.held_signals = {name for name, one in config.signals.items() if one.only_on_change}
         self._timeline: Timeline | None = None
         self._is_live, self._has_seen_play = config.clock == "wall", False
         self._first_cause, self._last_turn = Cause.FIRST_START, math.inf

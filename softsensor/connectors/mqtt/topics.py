@@ -1,6 +1,5 @@
 """Which signal travels where."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -38,8 +37,7 @@ class Route(NamedTuple):
 
     @property
     def only_on_change(self) -> bool:
-        """Whether silence passes for a value that holds."""
-        return not self.lab and self.config.signals[self.signal].stale_after == math.inf
+        return self.config.signals[self.signal].only_on_change
 
     @property
     def live(self) -> bool:

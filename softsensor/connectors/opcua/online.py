@@ -31,7 +31,7 @@ class OnlineTag(Tag):
     @property
     def _never_stale(self) -> bool:
         """Whether the engine takes silence for a value that holds, as it must in a log that has only changes."""
-        return self.config.signals[self.name].stale_after == math.inf
+        return self.config.signals[self.name].only_on_change
 
     def resume(self, progress: Progress) -> None:
         super().resume(progress)
