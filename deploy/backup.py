@@ -1,7 +1,8 @@
-"""Copies a daemon's journal and ledgers into a new folder, also while it runs. The copy is itself a state_dir."""
+"""Copies a daemon's journal, ledgers and tag names into a new folder, also while it runs. The copy is a state_dir."""
 
 import argparse
 import os
+import re
 import shutil
 import sqlite3
 import sys
@@ -10,12 +11,14 @@ from pathlib import Path
 
 JOURNAL = "journal.sqlite"
 LEDGERS = "folder-*.sqlite"
+TAG_NAMES = "opcua-tags-*.json"
 
 
 def copy(database: Path, target: Path) -> None:
     partial = target / "partial.sqlite"
+    uri = re.sub("^file://(?!/)", "file:////", database.resolve().as_uri())  # SQLite refuses a Windows share as a host
     try:
-        with closing(sqlite3.connect(f"{database.resolve().as_uri()}?mode=ro", uri=True)) as connection:
+        with closing(sqlite3.connect(f"{uri}?mode=ro", uri=True)) as connection:
             # One snapshot. The sqlite3 shell's .backup starts over at each commit, and may never finish.
             connection.execute("VACUUM INTO ?", [str(partial)])
         partial.rename(target / database.name)
@@ -33,6 +36,8 @@ def back_up(journal: Path, target: Path) -> None:
                 copy(ledger, target)
             except sqlite3.Error as error:
                 print(f"{ledger} is left out ({error}), so its reports would be delivered again.", file=sys.stderr)
+        for names in journal.parent.glob(TAG_NAMES):  # or a restored daemon would accept a tag that has changed
+            shutil.copyfile(names, target / names.name)
         copy(journal, target)
     except BaseException:
         shutil.rmtree(target)

@@ -10,15 +10,13 @@ from asyncua.ua.status_codes import StatusCodes
 from softsensor.config.opcua_tags import OpcuaSource
 from softsensor.config.schema import Config
 from softsensor.connectors.base import Progress, Reading
+from softsensor.connectors.clock import SKEW_TOLERANCE
 from softsensor.connectors.drops import Drop
 from softsensor.connectors.health import Health
 from softsensor.connectors.opcua.addresses import Address
 from softsensor.connectors.opcua.parts import pick
 from softsensor.connectors.opcua.values import content, measurement, quality_of, seconds, status_code, with_content
 from softsensor.samples import Quality
-
-SKEW_TOLERANCE = 2.0
-"""Seconds. Some servers move their clock tag only once a second, so a smaller skew may not be one."""
 
 
 class Now(NamedTuple):
@@ -126,7 +124,7 @@ class Tag:
         return f"{self.config.name}.{self.name}"
 
     def _measurement(self, data: ua.DataValue) -> tuple[float, Quality] | None:
-        if (measured := measurement(data)) is None:
+        if (measured := measurement(data, lab=self.config.signals[self.name].lab)) is None:
             self.health.drop(
                 Drop.MALFORMED, str(self), "its value is not a number. Give an array or a structure a part"
             )
