@@ -1,4 +1,4 @@
-"""`make bench`: prints every figure of docs/reference/performance.md. Name some benchmarks to run only those."""
+"""`make bench`: runs the benchmarks behind docs/reference/performance.md. Name some to run only those."""
 
 import os
 import platform
@@ -7,6 +7,8 @@ from importlib import import_module
 
 BENCHMARKS = (
     "etbe_accuracy",
+    "examples",
+    "tick_cost",
     "sisters",
     "startup",
     "ekf_step",

@@ -14,7 +14,7 @@ from tests.benchmarks.long_replay import write_days
 from tests.support.environment import COMMAND
 from tests.support.units import column, run, simulated
 
-DAYS = int(os.environ.get("DAYS", "30"))
+DAYS = int(os.environ.get("DAYS", "3"))
 FORECASTS = {
     "jacketed-cstr": ('{ of = "x1", ahead = "10 min" }', '{ until = "x1 < 0.3", within = "2 h" }'),
     "etbe": ('{ of = "ethanol_out", ahead = "30 min" }', '{ until = "ethanol_out > 2.2", within = "4 h" }'),

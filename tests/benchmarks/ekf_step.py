@@ -1,4 +1,7 @@
-"""One step of the 5-state jacketed-cstr EKF: ours, the peers', and the same step called from C."""
+"""One step of the bare 5-state jacketed-cstr EKF: ours, the peers', and the same step called from C.
+
+It has no states for errors and no bank of faults, which the peers lack too. `tick_cost` measures a whole tick.
+"""
 
 import shutil
 import subprocess

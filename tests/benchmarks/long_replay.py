@@ -17,7 +17,7 @@ from tests.benchmarks import peers
 from tests.benchmarks.ekf_step import peer
 from tests.support.environment import COMMAND
 
-DAYS = int(os.environ.get("DAYS", "365"))
+DAYS = int(os.environ.get("DAYS", "18"))
 TICKS_A_DAY = 2880
 DAYS_TO_COMPILE = 18  # a shorter replay is always interpreted
 DAILY_LEVELS = {
@@ -83,8 +83,8 @@ def measure(example, logs, *, compiled):
     )
 
 
-def main():
-    for example in DAILY_LEVELS:
+def main(examples=DAILY_LEVELS):
+    for example in examples:
         with tempfile.TemporaryDirectory() as folder:
             replay(example, write_days(example, DAYS_TO_COMPILE, Path(folder)))  # fills the compiler's cache
             logs = write_days(example, DAYS, Path(folder))

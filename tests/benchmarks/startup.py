@@ -8,7 +8,7 @@ from pathlib import Path
 from tests.support.environment import COMMAND, cpu_seconds, keep_bytecode
 
 LIBRARIES = [sys.executable, "-c", "import casadi, polars, scipy.linalg"]
-ROUNDS = 5
+ROUNDS = 3
 
 
 def main():

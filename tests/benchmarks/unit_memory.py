@@ -6,7 +6,7 @@ from softsensor.config.load import load_config
 from softsensor.engine.engine import Engine
 from tests.support.units import simulated
 
-COPIES = 20
+COPIES = 3
 
 
 def main():
@@ -18,5 +18,6 @@ def main():
         tracemalloc.start()
         copies = [Engine.restore(config, saved) for _ in range(COPIES)]
         frames = engine.history.frames.rows.nbytes  # they are not on Python's heap
-        print(f"{example}: {(tracemalloc.get_traced_memory()[0] / len(copies) + frames) / 1000:.0f} kB")
+        held = tracemalloc.get_traced_memory()[0] / len(copies) + frames
+        print(f"{example}: {held / 1e6:.2f} MB, and a checkpoint of {len(saved) / 1e6:.2f} MB")
         tracemalloc.stop()

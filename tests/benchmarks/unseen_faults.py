@@ -1,6 +1,6 @@
 """Ten ordinary faults on four plants that are simulated with scipy alone: is each noticed, and is its culprit named?
 
-The faults were chosen, and the configs fixed, before any faulty run was replayed. Shares count the rows from the onset,
+The faults were chosen, and the configs fixed, without a look at the diagnosis. Shares count the rows from the onset,
 or from the second hour. A row is off if some estimate misses the truth by over 3 sd and over 1 %.
 """
 
@@ -292,7 +292,9 @@ def verdict(case, diagnosis):
         return "no diagnosis"
     if case.culprit in re.findall(r"\w+", diagnosis):
         return "among several" if "either" in diagnosis else "alone"
-    return "model lacks something" if "lacks" in diagnosis and not case.culprit else "wrong culprit"
+    if "lacks something" in diagnosis and not case.culprit:
+        return "among several" if "either" in diagnosis else "model lacks something"
+    return "unnamed" if "lacks something" in diagnosis and "either" not in diagnosis else "wrong culprit"
 
 
 def score(case):
@@ -306,9 +308,11 @@ def score(case):
     flags = np.column_stack([good & off, good])[int(60 * (case.onset or 1)) :]
     reasons = rows["reasons"].fill_null("")[int(60 * case.onset) :]
     verdicts = [verdict(case, reason.partition("diagnosis:")[2]) for reason in reasons]
-    right = [minute for minute, one in enumerate(verdicts) if one not in ("no diagnosis", "wrong culprit")]
+    right = [minute for minute, one in enumerate(verdicts) if one not in ("no diagnosis", "unnamed", "wrong culprit")]
     after = f"{right[0] / 60:.1f} h" if right else "-"
     line(f"{case.plant}: {case.title}", flags, f"{verdicts[-1]:23}{after:>11}{seconds:7.1f}")
+    if last := reasons[-1].partition("diagnosis:")[2]:
+        print(f"   {last}")
     return flags
 
 
