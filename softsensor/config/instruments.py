@@ -28,8 +28,8 @@ def _accuracy(written: object) -> Accuracy:
         number, unit = split_quantity(str(part)) or (math.nan, "")
         if not number >= 0 or unit not in ("", "%"):
             raise ValueError(
-                f"cannot use {part!r}. Give a number in the signal's unit, such as 0.5, a share of the reading, such as "
-                '"1.5 %", or a list of both. None may be negative.'
+                f"cannot use {part!r}. Give a number in the signal's unit, such as 0.5, a share of the reading, "
+                'such as "1.5 %", or a list of both. None may be negative.'
             )
         absolute, share = (absolute, share + number / 100) if unit else (absolute + number, share)
     if share > 0.5:

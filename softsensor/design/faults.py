@@ -37,7 +37,7 @@ def exposures(hypotheses: Hypotheses, reference: Reference) -> Exposures:
     keys = [one.targets[0] for one in families if one.kind == "value" and one.targets[0].startswith("parameters.")]
     values = [abs(model.values[model.constants.index(key)]) for key in keys]
 
-    # A size of 1 in each one's own unit: an error of the filter's state at its onset, and one of every frame from then on.
+    # A size of 1 in each one's unit: an error of the filter's state at its onset, and one of each frame from then on.
     impulses = np.zeros((len(hypotheses.pushes), len(signals) + len(keys)))
     for j, (key, value) in enumerate(zip(keys, values, strict=True), start=len(signals)):
         impulses[:, j] = hypotheses.directions[key] / value
@@ -61,7 +61,7 @@ def exposures(hypotheses: Hypotheses, reference: Reference) -> Exposures:
 def _signatures(
     hypotheses: Hypotheses, reference: Reference, frames: Array, faults: Array, onset: int
 ) -> tuple[Array, Array]:
-    """The innovations (readings, faults) that they cause, and the most sd by which each moves an estimate in the end."""
+    """The innovations (readings, faults) that they cause, and the most sd by which each ends up moving an estimate."""
     observer, k = hypotheses.observer, len(hypotheses.pushes)
     state, errors, rows = observer.start(reference.states_of(observer.model)[0], frames[0]), faults.copy(), []
     for tick, frame in enumerate(frames):
@@ -71,7 +71,7 @@ def _signatures(
             rows.append(innovations)
     sd = np.array(observer.read(state, frames[-1]).sd) + 1e-300
     moved = [observer.read(observer.layout.filled(state, P=np.outer(e, e)), frames[-1]).sd for e in errors[:k].T]
-    return np.concatenate(rows), (np.reshape(moved, (-1, len(sd))) / sd).max(axis=1)
+    return np.concatenate(rows), (np.array(moved).reshape(-1, len(sd)) / sd).max(axis=1)
 
 
 def _noticed(signature: Array, misfit: float) -> float:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import threading
 from collections import deque
 from weakref import WeakValueDictionary
@@ -13,6 +14,7 @@ from softsensor.engine.modes import ModeRules
 from softsensor.engine.tracker import Tracker
 from softsensor.models.advisor import Advisor
 from softsensor.models.build import build_model
+from softsensor.models.model import Model
 from softsensor.models.observability.refusal import undeterminable
 from softsensor.models.unknown_constants import estimating, unknown_constants, with_unknown_constants
 from softsensor.observers.base import Observer
@@ -38,6 +40,7 @@ _ESTIMATION = {
     "control",
 }
 _MOST_CACHED = 16
+_FREE_RATES = 0.1  # the share of itself by which a rate may change in a period
 
 _in_use: WeakValueDictionary[str, "Compiled"] = WeakValueDictionary()
 _recent: deque["Compiled"] = deque(maxlen=_MOST_CACHED)
@@ -76,11 +79,24 @@ class Compiled:
 def _tracker(config: Config, observer: Observer) -> Tracker:
     """An observer without a covariance gets a Kalman filter beside it, which assumes the same of the kinetics."""
     if not observer.has_covariance:
-        monitor = bare_observer("ekf" if observer.uses_kinetics else "rate-filter", config, build_model(config))
-        return Tracker(observer, config, monitor=_tracker(config, monitor))
+        watched = config if observer.uses_kinetics or _has_a_spare(observer.model) else _with_free_rates(config)
+        monitor = bare_observer("ekf" if observer.uses_kinetics else "rate-filter", watched, build_model(config))
+        return Tracker(observer, config, monitor=_tracker(watched, monitor))
     if config.diagnose and observer.model.used and isinstance(observer, KalmanFilter):
         return Tracker(observer, config, bank=FaultBank(config, observer))
     return Tracker(observer, config)
+
+
+def _has_a_spare(model: Model) -> bool:
+    """Whether more is measured than it takes to follow the unknown rates."""
+    return bool(model.lab) or len(model.online) > len(model.reactions)
+
+
+def _with_free_rates(config: Config) -> Config:
+    """Only the belief that rates are steady could then show a fault, and the observer was chosen to do without it."""
+    tuning = config.observers.rate_filter.model_copy(update={"drift": _FREE_RATES * math.sqrt(3600 / config.period)})
+    observers = config.observers.model_copy(update={"rate_filter": tuning})
+    return config.model_copy(update={"observers": observers, "diagnose": False})
 
 
 def _observed(config: Config) -> Observer:

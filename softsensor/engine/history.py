@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from softsensor.engine.events import PLAIN, Event
+from softsensor.engine.faults.posterior import BLOCK
 from softsensor.engine.frames import Frames, tick_at_or_after
 from softsensor.engine.lab import LabBook, Result
 from softsensor.engine.shelf import Shelf, Shelved, at_hand
@@ -27,7 +28,8 @@ class History:
     """Steps the tracker tick by tick, and again from any tick in the window whose data has changed.
 
     The tracks that are kept thin out with age, a few per doubling. Their number grows with the logarithm of
-    the window, and a rewind costs at most a quarter more than its delay.
+    the window, and a rewind costs at most a quarter more than its delay. A track with a bank of faults is large, so
+    beyond the last few ticks one is kept per block at most, and a checkpoint has only those that span the window.
     """
 
     def __init__(self, tracker: Tracker, frames: Frames, book: LabBook) -> None:
@@ -40,6 +42,10 @@ class History:
         self.settling = False
         """A late result can bring the twin back by rewinding. It only adds knowledge, so this stays false."""
         self._kept: dict[int, Track | Shelved[Track] | None] = {}
+        self._loaded: set[int] = set()  # after an edit, stepping again would not give these
+        margin = max(int(frames.depth * (1 - 1 / MARGIN)), 1) if (tracker.monitor or tracker).bank else 1
+        self._saved_every = 1 << margin.bit_length() - 1
+        self._kept_every = min(self._saved_every, BLOCK)
 
     def advance(self, tick: int, frame: Frame) -> Track | None:
         """The track at `tick`, which must be the next one."""
@@ -50,6 +56,8 @@ class History:
             self.settling = self.track is not None and (self.track.twin is not None or resumed)
         # A tick that is a multiple of 2ⁿ, and of no higher power, replaces the one 8·2ⁿ ticks before it.
         self._kept.pop(tick - 2 * _KEPT_PER_OCTAVE * (tick & -tick), None)
+        if (passed := tick - 2 * _KEPT_PER_OCTAVE) % self._kept_every and passed not in self._loaded:
+            self._kept.pop(passed, None)
         self._kept[tick] = self.track
         return self.track
 
@@ -148,11 +156,14 @@ class History:
         self._kept = {tick: track for tick, track in self._kept.items() if tick >= oldest - 1}
 
     def put_away(self, shelf: Shelf) -> None:
-        """All but the last two tracks, and the older frames."""
+        """The tracks that will be kept for long, but for the last two, and the older frames."""
         for tick, track in self._kept.items():
-            if isinstance(track, Track) and tick < self._frames.open - 2:
+            if isinstance(track, Track) and tick < self._frames.open - 2 and self._lasts(tick, self._kept_every):
                 self._kept[tick] = shelf.put(track)
         self._frames.put_away(shelf)
+
+    def _lasts(self, tick: int, every: int) -> bool:
+        return not tick % every or tick in self._loaded
 
     def _track_at(self, tick: int) -> Track | None:
         return at_hand(self._kept.get(tick))
@@ -175,8 +186,9 @@ class History:
                 self.judged.append((one, verdict))
 
     def save(self) -> dict[str, Any]:
+        needed = (tick for tick in self._kept if tick >= self._frames.open - 2 or self._lasts(tick, self._saved_every))
         return {
-            "kept": [(tick, self._track_at(tick)) for tick in self._kept],
+            "kept": [(tick, self._track_at(tick)) for tick in needed],
             "events": list(self.events.items()),
             "diverged_at": self.diverged_at,
             "settling": self.settling,
@@ -185,6 +197,7 @@ class History:
     def load(self, saved: dict[str, Any]) -> None:
         for tick, track in saved["kept"]:
             self._kept[tick] = track and Track.load(track)
+        self._loaded = set(self._kept)
         self.track = self._track_at(self._frames.open - 1)
         self.events = {tick: Event(*event) for tick, event in saved["events"]}
         self.diverged_at, self.settling = saved["diverged_at"], saved["settling"]

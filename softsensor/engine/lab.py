@@ -10,6 +10,7 @@ from softsensor.engine.frames import tick_at_or_after
 from softsensor.engine.screening import STALE_INTERVALS, plausible_range
 from softsensor.models.model import Model
 from softsensor.samples import LabCheck, Quality, Ruling
+from softsensor.source_quality import NO_DATA_MARKERS
 
 _MOST_PER_TICK = 256
 _TAKEN = (Quality.GOOD, Ruling.CONFIRMED, Ruling.RESTORED)
@@ -72,9 +73,10 @@ class LabBook:
         (low, high), value = plausible_range(lab.signal), lab.calibrated(result.value)
         repeated = earlier and earlier.value == value and (earlier.confirmed or quality != Ruling.CONFIRMED)
         struck = any(one[:2] == result[:2] and one.value == value for one in self.withdrawn)
+        is_plausible = low <= result.value <= high and math.isfinite(value) and result.value not in NO_DATA_MARKERS
         refusals = {
             "bad_quality": quality not in _TAKEN or math.isnan(result.value),
-            "out_of_range": not low <= result.value <= high or not math.isfinite(value),
+            "out_of_range": not is_plausible,
             "too_late": tick < oldest,
             "duplicate": repeated if earlier else len(self.by_tick.get(tick, ())) >= _MOST_PER_TICK,
             "withdrawn": struck and quality == Quality.GOOD,

@@ -71,7 +71,8 @@ class _Tracks:
         self._then, self._tracker, self._frame, self._version = then, compiled(config).tracker, frame, version
 
     def upgraded(self, saved: list[Any], tick: int, faults: list[list[Any]]) -> Track:
-        state, residuals, twin, widest_gap, _, rivals, adrift = (*saved, None, None, False)[:7]
+        padded: list[Any] = [*saved, None, None, False]
+        state, residuals, twin, widest_gap, _, rivals, adrift = padded[:7]
         tracker, frame = self._tracker, self._frame
         residuals = tuple(Residuals(*one[2:4]) for one in residuals)
         if self._then.looks_back:

@@ -10,10 +10,12 @@ from softsensor.config.units import parse_unit
 from softsensor.engine.compiled import Compiled
 from softsensor.engine.faults.bank import Finding
 from softsensor.engine.faults.diagnosis import Diagnosis, diagnosis
+from softsensor.engine.faults.residuals import GATE
 from softsensor.engine.forecasts.forecaster import Forecaster
 from softsensor.engine.supervisor import Situation
 from softsensor.engine.tracker import Track
 from softsensor.errors import joined
+from softsensor.models.accuracy import short_key
 from softsensor.numerics.kernel import Array
 from softsensor.observers.base import MISFIT, Frame
 from softsensor.observers.kalman.filter import KalmanFilter
@@ -38,6 +40,11 @@ class Publisher:
         self._max_sd = {name: spec.max_sd for name, spec in config.estimates.items() if spec.max_sd}
         units = enumerate(parse_unit(one.unit) for one in model.estimates)
         self._fractions = [(i, model.estimates[i].name, 1 / unit.scale) for i, unit in units if unit.basis]
+        self._errors = [
+            (short_key(one.name.partition(" error of ")[2]), one.start, GATE * one.sd)
+            for one in self._filter.model.fields
+            if one.role == "error" and one.sd and not one.name.startswith("noise")
+        ]
         self._has_labs = bool(model.lab)
         self.with_sd = estimates_with_sd(parts)
         """The estimates that can have an sd."""
@@ -88,7 +95,7 @@ class Publisher:
         return tuple.__new__(Estimate, (time, published, spread, quality, reasons, lab))  # twice as fast as a call
 
     def _read(self, track: Track, frame: Frame, *, explained: bool) -> tuple[list[float], list[float], tuple[str, ...]]:
-        """The estimates, their sd, and the reasons to doubt them. A disagreement that is `explained` is no further one."""
+        """The estimates, their sd, and the reasons to doubt them, but for a disagreement that is `explained`."""
         of_filter, tracker = track.monitor or track, self._filter
         fed = tracker.compensated(of_filter, frame)
         values, sd, concerns, test_ratio = tracker.observer.read(tracker.with_spread(of_filter), fed)
@@ -103,13 +110,20 @@ class Publisher:
             concerns += (f"two different values of {rivals.split_in} both fit the readings so far",)
         if (test_ratio > 1 or of_filter.bank) and (misfit := self._misfit(of_filter)):
             concerns = tuple(one for one in concerns if one != MISFIT) + (misfit,) * (not explained)
+        if not of_filter.bank and (beyond := self._beyond_accuracy(of_filter)):
+            concerns += (f"{MISFIT} within the accuracy of {joined(beyond)}",)
         if self._has_labs and not explained:
             pairs = zip(track.residuals, tracker.model.sensors, strict=True)
             concerns += tuple(filter(None, (one.concern(lab.name, tested=not of_filter.bank) for one, lab in pairs)))
         return values, sd, concerns
 
+    def _beyond_accuracy(self, track: Track) -> list[str]:
+        """Without a bank, the filter takes any lasting disagreement for errors of instruments and numbers."""
+        beyond = (name for name, i, limit in self._errors if abs(track.state[i]) > limit)
+        return list(dict.fromkeys(beyond))
+
     def test_ratios(self, track: Track) -> Array:
-        """Per measurement of a filter's track. Above 1, its online readings lastingly disagree with every hypothesis."""
+        """Per measurement of a filter's track. Above 1, its online readings lastingly fit no hypothesis."""
         observer = self._filter.observer
         assert isinstance(observer, KalmanFilter)
         return track.bank.verdict.nis / _NOISIEST if track.bank else observer.test_ratios(track.state)
@@ -119,7 +133,8 @@ class Publisher:
         ratios, observer = self.test_ratios(track), self._filter.observer
         if (largest := max(ratios.tolist())) <= 1:
             return ""
-        return f"{MISFIT}, above all {joined(observer.model.sensors[i].name for i in np.flatnonzero(ratios > largest / 2))}"
+        names = (observer.model.sensors[i].name for i in np.flatnonzero(ratios > largest / 2))
+        return f"{MISFIT}, above all {joined(names)}"
 
     def _beyond_limits(self, values: list[float], spread: dict[str, float]) -> Iterator[str]:
         for name, most in self._max_sd.items():

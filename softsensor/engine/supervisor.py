@@ -104,7 +104,7 @@ class Supervisor:
             self._doubt, self._unforeseen, self._lost = 0.0, 0.0, []
         self._lost = sorted({*self._lost, *lost})
         self._doubt, self._unforeseen = max(self._doubt, doubt), max(self._unforeseen, unforeseen)
-        # Without a covariance it cannot tell that a lab result differs for lack of a signal, and would blame a disturbance.
+        # Without a covariance it would blame a disturbance for a lab result that differs for lack of a signal.
         if not event and (lost or (doubt and not self._has_covariance)):
             event = Event(without_lab=not self._has_covariance, held=lost or None)
         return self._with_spared(Situation(quality, reasons, event), now)

@@ -252,13 +252,17 @@ class Tracker:
             state, bank, moved = self.bank.step(state, bank, frame, dt, tick, [*lost], lab)
         else:
             state, moved = self.observer.step(state, frame, dt), None
+        if self.bank and bank and track.bank and self.bank.was_stuck_all_along(track.bank, bank):
+            stuck = tuple(one for one in self.bank.known(bank) if one.stuck)
+            blind = np.where(bank.verdict.stuck * (np.arange(len(frame)) >= self.observer.inputs), np.nan, frame)
+            return self.with_bank(self.set_adrift(self.start(blind), blind), frame, tick + 1, stuck)
         # Faster than a call.
         track = tuple.__new__(Track, (state, residuals, twin, widest_gap, rivals, adrift, bank, monitor))
         return track if twin is None and not rivals else self._settling_step(track, tick, frame, dt, moved)
 
     def caught_up(self, track: Track, frame: Frame, seconds: float) -> Track:
         """After less than a period without readings. Raises Diverged."""
-        monitor = track.monitor and self.monitor and self.monitor.caught_up(track.monitor, frame, seconds)
+        monitor = self.monitor.caught_up(track.monitor, frame, seconds) if self.monitor and track.monitor else None
         return self.step(track._replace(bank=None), 0, frame, seconds)._replace(bank=track.bank, monitor=monitor)
 
     def _settling_step(self, track: Track, tick: int, read: Frame, dt: float, moved: Array | None) -> Track:
@@ -393,11 +397,11 @@ class Tracker:
         return unsettled
 
     def _is_possible(self, result: Result, track: Track, frame: Frame, margin: float) -> bool:
-        model, state = self.model, track.state
+        model, state = self.model.nominal, track.state
         slack = GATE * model.sd * (track.twin is not None)
         if isinstance(self.observer, KalmanFilter):
-            slack = GATE * self.observer.means_and_sd(state[None])[1][0]
-        x = self.observer.mean(state).clip(model.lower, model.upper)
+            slack = GATE * self.observer.means_and_sd(state[None])[1][0, : model.n]
+        x = self.observer.mean(state)[: model.n].clip(model.lower, model.upper)
         low, high = possible_range(model, result.measurement, x, slack, frame[: self.observer.inputs])
         return not (result.value < low - margin or result.value > high + margin)
 

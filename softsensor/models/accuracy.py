@@ -9,7 +9,7 @@ so it wanders within that sd for ever. A number's error is constant.
 import math
 import re
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -105,7 +105,7 @@ def acting_signals(model: Model) -> list[str]:
 
 
 def number_limits(config: Config, model: Model) -> dict[str, float]:
-    """By key, the share by which each number may be off. Those that cannot be in error, or cannot matter, are left out."""
+    """By key, the share by which each number may be off, but for those that cannot be in error or cannot matter."""
     limits, written = {}, Written(config)
     for i in model.once(_acting)[1]:
         key, value = model.constants[i], model.values[i]
@@ -148,8 +148,8 @@ def with_errors(model: Model, config: Config) -> Model:
     temperatures = frozenset(name for name in model.inputs if is_temperature(config.signals[name].unit))
     relative = frozenset(one.name for one in model.measurements if one.relative_noise or one.curve)
     structure = model.once(_with_errors, tuple(fields), temperatures, relative) if fields else model.structure
-    extended = {"fields": (*model.fields, *fields.values()), "input_noise": tuple(input_noise)}
-    return replace(model, **vars(structure), structure=structure, without_errors=model, **extended)
+    extended: dict[str, Any] = {"fields": (*model.fields, *fields.values()), "input_noise": tuple(input_noise)}
+    return replace(model, structure=structure, without_errors=model, **vars(structure), **extended)
 
 
 def _with_errors(
@@ -215,7 +215,7 @@ def _effects(s: Structure) -> Symbolic:
 
 
 def _acting(s: Structure) -> tuple[list[int], list[int]]:
-    """The inputs and the constants on which the equations depend smoothly. A lag, an offset or the period has no error."""
+    """The inputs and constants on which the equations depend smoothly. A lag, an offset or the period has no error."""
 
     def of(symbols: Symbolic) -> list[int]:
         return sorted(
@@ -229,7 +229,7 @@ def _acting(s: Structure) -> tuple[list[int], list[int]]:
 def _is_a_switch(config: Config, name: str) -> bool:
     """Whether the model tests it for equality, which the least error would turn round."""
     text = repr(config.model_dump(include={"reactor", "estimates"}))
-    return bool(name and re.search(rf"\b{name}\s*[=!<>]=|[=!<>]=\s*{name}\b", text))
+    return bool(name and re.search(rf"\b{re.escape(name)}\s*[=!<>]=|[=!<>]=\s*{re.escape(name)}\b", text))
 
 
 def _is_a_reference(name: str, value: float, unit: str) -> bool:

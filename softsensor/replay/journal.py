@@ -18,6 +18,7 @@ from softsensor.errors import InputError, suggest
 from softsensor.journal.layout import AFRESH, FILE_NAME, WITH_THE_RUN, Cause
 from softsensor.journal.reader import JournalReader, Segment, read_journal
 from softsensor.journal.recovery import config_of, relive, relive_anew, restore, samples_for
+from softsensor.replay.comparison import Comparison
 from softsensor.replay.run import Look, Outcome, Progress, gather, shown_to
 from softsensor.samples import Estimate, LabCheck, Sample, iso_time
 from softsensor.targets import check_target
@@ -73,7 +74,7 @@ class _Replay:
         self.rejected = {name: Counter[str]() for name in config.signals}
         self._timeline: Timeline | None = None
         self._events: list[str] = []
-        self._equal = self._different = 0
+        self._comparison = Comparison()
         self._recomputed: dict[str, int] = {}  # by why the daemon's own checkpoint was no use
 
     def estimates(self, segments: list[Segment]) -> Iterator[Estimate]:
@@ -102,14 +103,7 @@ class _Replay:
         return self._timeline.engine
 
     def notes(self) -> list[str]:
-        notes = self._events.copy()
-        if self._equal:
-            notes.append(f"{self._equal:,} estimates were computed again, and equal those that were published.")
-        if self._different:
-            notes.append(
-                f"{self._different:,} estimates differ from those that were published, as they may after an upgrade "
-                "or on another computer. The journal's table `estimates` has the published ones."
-            )
+        notes = [*self._events, *self._comparison.notes()]
         for why, count in self._recomputed.items():
             notes.append(f"{count:,} estimates are what this config would have given, not what was published: {why}.")
         return notes
@@ -122,8 +116,7 @@ class _Replay:
         for estimate in relive(timeline, self._journal, segment):
             unreported += estimate.lab
             if expected and estimate.time >= expected.time:
-                same = _comparable(estimate) == _comparable(expected)
-                self._equal, self._different = self._equal + same, self._different + (not same)
+                self._comparison.add(estimate, expected, timeline.engine.config.estimate_units)
                 yield in_terms(estimate._replace(lab=unreported))
                 expected, unreported = next(recorded, None), ()
 
@@ -168,8 +161,3 @@ class _Replay:
             self._events.append(f"Before {when} the journal could not be written for a while.")
         elif segment.cause == Cause.CLOCK_SET_BACK:
             self._events.append(f"The clock was set back to {when}, so some times come twice.")
-
-
-def _comparable(estimate: Estimate) -> tuple[object, ...]:
-    known = {name: value for name, value in estimate.values.items() if value == value}
-    return estimate.time, known, estimate.sd, estimate.quality, estimate.reasons

@@ -108,8 +108,9 @@ class Diary:
             self.mark(start - timeline.shift, Kind.BATCH, "A batch began.")
 
     def _follow_diagnosis(self, diagnosis: Diagnosis | None, time: float) -> None:
-        if (suspects := diagnosis.names if diagnosis else None) != self._suspects:
-            self._suspects = suspects
+        """Suspects that were named before may trade places, and lesser ones come and go, without a new mark."""
+        if diagnosis.suspects[0].name not in (self._suspects or ()) if diagnosis else self._suspects:
+            self._suspects = diagnosis.names if diagnosis else None
             text = diagnosis.reason if diagnosis else "the diagnosis no longer holds"
             log.warning("%s: %s.", self._config.name, text)
             self.mark(time, Kind.DIAGNOSIS if diagnosis else Kind.CLEARED, f"{text[0].upper()}{text[1:]}.")

@@ -48,7 +48,7 @@ class Fleet:
         """The one that was looked at last comes first."""
         self._timings, self._last_round = timings, -math.inf
         self._awaiting_upkeep: dict[str, Unit] = {}
-        self._examining: dict[str, Unit] = {}
+        self._working_ahead: dict[str, Unit] = {}
         self._prepared: dict[str, Compiled] = {}  # by fingerprint; held, so that each model is built once
 
     def prepare(self, config: Config) -> None:
@@ -131,23 +131,26 @@ class Fleet:
             self.next_close = -math.inf  # the journal's units may have to catch up
         elif unit := self.units.get(owner):
             self.next_close = min(self.next_close, unit.next_turn(now))
-            for chores, needed in ((self._awaiting_upkeep, unit.needs_upkeep), (self._examining, unit.is_examining)):
+            for chores, needed in (
+                (self._awaiting_upkeep, unit.needs_upkeep),
+                (self._working_ahead, unit.has_work_ahead),
+            ):
                 if needed:
                     chores[owner] = unit
                 else:
                     chores.pop(owner, None)
 
     def next_chore(self, busy: Container[Owner]) -> tuple[Owner, Callable[[], None]] | None:
-        """Work that no tick waits for. One diagnosis is finished before the next begins, since each takes memory."""
+        """Work that no tick waits for. One unit's learning is finished before the next, since each takes memory."""
         for folder, store in self.stores.items():
             if store.needs_mending and folder not in busy:
                 return folder, store.mend
         for name, unit in self._awaiting_upkeep.items():
             if name not in busy:
                 return name, unit.upkeep
-        if (first := next(iter(self._examining), None)) is None or first in busy:
+        if (first := next(iter(self._working_ahead), None)) is None or first in busy:
             return None
-        return first, self._examining[first].work_ahead
+        return first, self._working_ahead[first].work_ahead
 
     def close(self) -> None:
         """Checkpoints make the next start quick."""
@@ -159,7 +162,7 @@ class Fleet:
 
     def _drop_chores(self, name: str) -> None:
         self._awaiting_upkeep.pop(name, None)
-        self._examining.pop(name, None)
+        self._working_ahead.pop(name, None)
 
 
 def _log_unused_settings(configs: Iterable[Config]) -> None:

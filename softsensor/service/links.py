@@ -12,7 +12,9 @@ from softsensor.service.connections import connections
 
 _PATIENCE = 1.5  # s for a new connection, which is less than a tick may be late
 _NOT_WIRING = {
-    **dict.fromkeys(["description", "coast", "observer", "diagnose", "reactor", "parameters", "observers"], True),
+    **dict.fromkeys(
+        ["description", "coast", "observer", "diagnose", "exact", "reactor", "parameters", "observers"], True
+    ),
     **dict.fromkeys(["modes", "http", "journal", "limits", "simulation"], True),
     "signals": {
         "__all__": {"description", "at", "noise", "relative_noise", "lag", "resolution", "offset", "calibration"}

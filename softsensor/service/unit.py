@@ -135,7 +135,7 @@ class Unit:
                 self._tidy()
 
     @property
-    def is_examining(self) -> bool:
+    def has_work_ahead(self) -> bool:
         return bool(self._timeline and self._timeline.engine.has_work_ahead)
 
     def work_ahead(self) -> None:

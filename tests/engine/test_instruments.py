@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from softsensor.engine.diagnosis.faults import Fault, mended_model
 
 from softsensor.engine.audit import unused_settings
 from softsensor.engine.engine import Engine
@@ -118,11 +117,3 @@ def test_a_wrong_calibration_is_named(calibration, message):
     with pytest.raises(ConfigError, match=message) as raised:
         Engine(unit(signals__probe__calibration={"unit": ""} | calibration))
     assert "signals.probe.calibration" in str(raised.value)
-
-
-def test_a_stuck_input_is_replaced_by_what_it_stood_for():
-    config = unit(
-        signals__feed={"calibration": TABLE, "offset": 0.25}, parameters={"first": {"value": 1, "signal": "feed"}}
-    )
-    field = mended_model(config, (Fault("stuck", "feed", 0, size=5, level=125),)).field("feed")
-    assert (field.initial, field.sd) == pytest.approx((1.25, 0.1))

@@ -149,7 +149,7 @@ def test_a_burst_costs_one_rewind_and_a_repeated_one_none(monkeypatch, repeated,
     samples = stored(steady(402), 1800, 9000, 11_980, ORDERS["shuffled"])
     if repeated:
         samples = sorted([*steady(402), *(s for s in samples if s.received_at > s.sampled_at)], key=lambda s: s[4])
-    engine = Engine(unit())
+    engine = Engine(unit(diagnose=False))
     list(engine.feed(samples[:-2]))
     steps, step = [], engine.observer.step
     monkeypatch.setattr(engine.observer, "step", lambda *arguments: steps.append(1) or step(*arguments))

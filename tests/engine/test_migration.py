@@ -41,7 +41,7 @@ def test_a_parameter_with_an_sd_and_no_drift_becomes_a_state_and_is_learned():
     decay = {"derivative": "(feed - c) / 300 - k * c", "initial": 1, "sd": 1, "drift": 0.05}
     document = {**WASHOUT, "name": "decay", "window": "1 h", "parameters": {"k": {"value": 0.003, "sd": 0.001}}}
     saved = Path(__file__).with_name("decay-version-1.checkpoint").read_bytes()
-    engine = Engine.restore(unit(document, reactor__states__c=decay), saved)
+    engine = Engine.restore(unit(document, reactor__states__c=decay, exact=False), saved)
     assert engine.states()["k"] == 0.003
     rows = [at(30 * tick, *reading) for tick in range(200, 600) for reading in (("feed", 2.0), ("probe", 1.0))]
     first, *later = engine.run([at(5000, "assay", 1.01, late=980), *rows])

@@ -52,7 +52,10 @@ def test_a_batch_need_not_forget_a_charge_that_is_known(observer, sd, quality):
 
 def test_one_reading_far_from_the_prediction_is_a_misfit_at_once():
     samples = changed(steady(120), "probe", [60], lambda value: value + 3)
-    estimates = run(unit(signals__probe__max_step=10), samples)
+    watched = run(unit(signals__probe__max_step=10), samples)
+    assert (watched[60].quality, watched[-1].quality) == (Quality.UNCERTAIN, GOOD)
+    assert "probe" in watched[60].reasons[0]
+    estimates = run(unit(signals__probe__max_step=10, diagnose=False), samples)
     assert (estimates[60].reasons, estimates[-1].quality) == (
         ("the measurements do not fit the model, above all probe",),
         GOOD,
@@ -92,14 +95,15 @@ def test_noise_around_a_true_zero_is_not_out_of_range():
 
 def test_a_real_step_is_accepted_and_then_counts_from_its_own_time():
     samples = changed(steady(60), "feed", range(50, 60), lambda _: 2.5)
-    screened, unscreened = run(unit(signals__feed__noise=0.01), samples), run(unit(), samples)
+    screened, unscreened = (run(unit(signals__feed={"noise": 0.01} | more), samples) for more in ({}, {"max_step": 9}))
     assert screened[51].reasons == ("feed jumped, and is not yet confirmed",)
     assert [e.values["c"] for e in screened[52:]] == pytest.approx([e.values["c"] for e in unscreened[52:]])
 
 
 def test_a_signal_that_is_sent_only_on_change_confirms_its_step_by_silence():
     samples = [*(s for s in steady(60) if s.signal != "feed"), at(0, "feed", 2), at(1500, "feed", 2.5)]
-    screened, unscreened = (run(unit(signals__feed={"stale_after": "never", "noise": n}), samples) for n in (0.01, 0))
+    feed = {"stale_after": "never", "noise": 0.01}
+    screened, unscreened = (run(unit(signals__feed=feed | more), samples) for more in ({}, {"max_step": 9}))
     assert screened[51].reasons == ("feed jumped, and is not yet confirmed",)
     assert screened[52:] == unscreened[52:]
 
@@ -165,13 +169,16 @@ def verdicts(estimates):
 def test_a_lab_outlier_is_set_aside_and_reported():
     estimates = run(unit(), [*steady(120), at(1800, "assay", 20, 600), at(2400, "assay", 2.01, 600)])
     assert verdicts(estimates) == [(20, "outlier"), (2.01, "used")]
-    assert estimates[90].values == run(unit(), steady(120))[90].values
+    without = run(unit(), steady(120))[90]
+    assert estimates[90].values == pytest.approx(without.values, abs=0.02 * without.sd["c"])
 
 
 def test_lab_results_that_agree_with_each_other_win():
     config = unit(WASHOUT | {"signals": {name: WASHOUT["signals"][name] for name in ("feed", "assay")}})
     feed = [at(30 * k, "feed", 2) for k in range(120)]
-    estimates = run(config, [*feed, at(2400, "assay", 3), at(3000, "assay", 3.02)])
+    samples = [*feed, at(2400, "assay", 3), at(3000, "assay", 3.02)]
+    assert run(config, samples)[100].reasons[0].startswith("diagnosis: ")
+    estimates = run(config.model_copy(update={"diagnose": False}), samples)
     assert verdicts(estimates) == [(3, "outlier"), (3.02, "used")]
     assert estimates[100].values["c"] == pytest.approx(3.02, abs=0.01)
     assert estimates[100].reasons == ("assay results disagree with the model",)

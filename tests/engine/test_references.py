@@ -24,7 +24,7 @@ def checks(estimates):
 def test_a_reference_is_scored_against_what_was_published_and_changes_nothing():
     config = unit(signals__assay__score_only=True)
     estimates, tally = run(config, steady(140) + assays(9.0)), Tally(config)
-    assert published(estimates) == run(unit(), steady(140))
+    assert published(estimates) == run(config, steady(140))
     for check in checks(estimates):
         then = next(one for one in estimates if one.time >= check.sampled_at)
         assert (check.verdict, check.predicted) == ("scored", pytest.approx(then.values["c"]))

@@ -32,7 +32,7 @@ def test_while_a_fault_is_allowed_for_the_prediction_is_that_of_a_sound_instrume
     for estimate in engine.run(faulty):
         estimates.append(estimate)
         values = workings(engine).values
-        if engine.diagnosis and engine.diagnosis.allowed_for:
+        if engine.diagnosis and engine.diagnosis.suspects[0].name == "T_tank":
             excess.append(values["read T_tank"] - values["predicted T_tank"])
     assert len(excess) > 30
     assert np.array(excess) == pytest.approx(1.5, abs=0.3)

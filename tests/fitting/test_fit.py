@@ -17,6 +17,7 @@ HEAT = "reactor.reactions.0.heat"
 OVERCONFIDENT = """
 name = "mixer"
 period = "1 min"
+exact = true
 parameters = { k = 6 }
 signals = { feed = {}, probe = { measures = "c", noise = 0.02, max_step = 10 } }
 estimates = { c = "c" }

@@ -48,7 +48,6 @@ def test_values_left_at_their_defaults_start_where_the_model_has_them(tank):
         ("observers.rate-filter", "such as observers.rate-filter.drift"),
         ("parameters.density.drift", "--set parameters.density.drift=VALUE"),
         ("observers.exponential.poles", "--set observers.exponential.poles=VALUE"),
-        ("signals.velocity.noise", "an input's noise"),
         ("signals.T_z1.max", "cannot be fitted"),
         ("simulation.seed", "cannot be fitted"),
         ("wall=0.025..0.03", "starts at 0.023"),

@@ -19,7 +19,9 @@ from softsensor.journal.reader import read_journal
 from softsensor.replay.journal import replay_journal
 from softsensor.service.arrivals import Arrival
 from softsensor.simulation.plant import Plant
+from tests.support.faulty import ESTERS
 from tests.support.fleet import START, Rig, query
+from tests.support.units import rmse, unit
 
 RELEASED = sorted(Path(__file__).with_name("released").glob("*.sqlite.gz"))
 EXAMPLE_OF = {
@@ -78,7 +80,9 @@ def test_a_released_journal_replays_and_resumes(archive, tmp_path):
         outcome = replay_journal(config, tmp_path, watch=replayed.append)
         assert not any("would have given" in note for note in outcome.notes)  # the stored checkpoints were used
         assert len(replayed) == len(published) == TICKS
-        assert replayed[-1].values == pytest.approx(published[-1].values, rel=1e-3)
+        for name, value in published[-1].values.items():  # bands and errors that a later release adds move it a little
+            slack = 0.0 if archive == RELEASED[-1] else replayed[-1].sd[name]
+            assert replayed[-1].values[name] == pytest.approx(value, rel=1e-3, abs=slack)
 
     with Rig(*configs) as rig:
         rig.send([], START + 30 * TICKS + 1)
@@ -102,6 +106,28 @@ def test_an_upgrade_and_an_edit_may_come_together(archive, tmp_path):
         rig.send([], START + 30 * TICKS + 3)
     assert rig.published[0].values["biomass"] == pytest.approx(last.values["biomass"], rel=0.02)
     assert [check.verdict for check in rig.published[0].lab] == ["used"]
+
+
+def test_a_diagnosis_that_stood_in_a_released_journal_goes_on(tmp_path):
+    """0.2.0 ran ESTERS for five hours, in the last two of which T_tank read 2 K too high."""
+    archive = Path(__file__).with_name("released") / "diagnosed" / "format-3.sqlite.gz"
+    (tmp_path / FILE_NAME).write_bytes(gzip.decompress(archive.read_bytes()))
+    config = unit(ESTERS, state_dir=str(tmp_path), exact=False)
+    with read_journal(tmp_path) as journal:
+        *_, last = journal.history("esters")
+    assert "diagnosis: T_tank" in last.reasons[-1]
+
+    moments = list(Plant(config).moments(start=START, duration=60 * 420))
+    with Rig(config) as rig:
+        for tick in range(300, 420):
+            now, error = START + 60 * tick, 2 * (tick < 340)
+            read = [s._replace(value=s.value + error * (s.signal == "T_tank")) for s in moments[tick].samples]
+            rig.round({"esters": [Arrival(Reading("esters", *s[:4]), now) for s in read]}, now)
+            rig.round({}, now + 10)
+    assert all("diagnosis: T_tank has read high" in one.reasons[-1] for one in rig.published[:40])
+    assert rig.published[-1].reasons == ()
+    assert rmse(rig.published, [one.truth for one in moments[300:420]], "acid") < 0.03
+    assert query(tmp_path, "SELECT DISTINCT cause FROM segments ORDER BY cause") == [("first_start",), ("restart",)]
 
 
 if __name__ == "__main__":

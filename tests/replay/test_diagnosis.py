@@ -21,6 +21,9 @@ def test_replay_ends_with_the_diagnosis_and_the_report_begins_with_it(tmp_path):
     assert "observers.sliding is not used, since the observer is ekf." in said
     assert "% bad How many of them were not good, by reason: " in said
     ending = said.partition("Diagnosis, ")[2]
-    found = re.search(r"(T_tank has read high since about 09:00, by (\S+) K.) Check and recalibrate T_tank.$", ending)
+    found = re.search(
+        r"(T_tank has read high since about 09:00, by (\S+) K \(probability 99 %\).) Check and recalibrate T_tank.$",
+        ending,
+    )
     assert float(found[2]) == pytest.approx(1.5, abs=0.15)
     assert f"<b>{found[1]}</b>" in (tmp_path / "report.html").read_text()

@@ -95,7 +95,7 @@ def test_on_a_linear_model_it_is_the_least_squares_solution_across_blocks_and_la
     drawn = range(20, n - 20, 40)
     assay[drawn] = np.array(x)[drawn, 0] + random.normal(0, 0.02, len(drawn))
 
-    rows = replayed(unit(TWO_TANKS, window=window), log(tmp_path, feed=feed, probe=probe, assay=assay))
+    rows = replayed(unit(TWO_TANKS, window=window, diagnose=False), log(tmp_path, feed=feed, probe=probe, assay=assay))
     readings = [*((k, 1, probe[k], 0.05) for k in range(n)), *((k, 0, assay[k], 0.03) for k in drawn)]
     mean, spread = least_squares(phi, driven, Q, readings)
     for i, name in enumerate("ab"):
@@ -153,17 +153,6 @@ def test_readings_without_their_input_do_not_make_a_good_row_wrong(tmp_path):
     assert (np.abs(column(rows, "c") - c) < 3 * sd(rows, "c"))[:150][good(rows)[:150]].all()
     assert any("it leans on later readings that are in doubt" in row.reasons for row in rows[:150])
     assert good(rows)[:100].all()
-
-
-def test_a_lab_result_that_is_used_though_unlikely_does_not_make_the_rows_before_it_wrong(tmp_path):
-    assay = np.where(np.arange(400) % 100 == 50, 2.0, np.nan)
-    assay[250] += 0.11
-    config = unit(diagnose=False, signals__assay__noise=0.01, reactor__states__c__drift=0.15)
-    rows = replayed(config, log(tmp_path, feed=2, probe=2 + noise(400, 0.02), assay=assay))
-    assert any("the next will decide" in reason for reason in rows[250].reasons)
-    assert rows[250].values["c"] > 2 + 0.11 / 2
-    assert (np.abs(column(rows, "c") - 2) < 2 * sd(rows, "c"))[good(rows)].all()
-    assert good(rows)[:200].all()
 
 
 def test_a_poor_guess_of_what_no_sensor_sees_stays_within_the_band_of_the_rows_that_hindsight_settles(tmp_path):

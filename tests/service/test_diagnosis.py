@@ -1,4 +1,4 @@
-"""The daemon examines between ticks, and shows what it finds."""
+"""The daemon shows what the bank of faults finds."""
 
 import itertools
 
@@ -11,33 +11,31 @@ from tests.support.units import run, unit
 def test_it_is_logged_exported_and_the_same_as_in_replay_across_a_restart(tmp_path, caplog):
     config = unit(ESTERS, state_dir=str(tmp_path), observers__sliding__boundary_layer=1)
     samples = misread(healthy(simulation__duration="5 h")[0], "T_tank", lambda v, h: v + 1.5, 3)
-    times, published, worked = sorted({one.received_at for one in samples}), [], 0
+    times, published = sorted({one.received_at for one in samples}), []
     for part in (times[:200], times[200:]):
         with Rig(config) as rig:
             for now in part:
                 rig.play(one for one in samples if one.received_at == now)
-                worked += rig.do_chores()
         published += rig.published
     snapshot = rig.unit.snapshot
-    assert worked
     assert published == run(config, samples)
     assert ("suspect", {"suspect": "T_tank", "fault": "offset"}, 1) in _unit_points(snapshot, {})
     assert "esters: diagnosis: T_tank has read high" in caplog.text
     assert "esters: observers.sliding is not used" in caplog.text
 
 
-def test_an_examination_under_way_and_a_diagnosis_in_force_outlast_a_stop_and_a_crash(tmp_path):
+def test_evidence_and_a_diagnosis_in_force_outlast_a_stop_and_a_crash(tmp_path):
     config = unit(ESTERS, state_dir=str(tmp_path))
     samples = misread(healthy(simulation__duration="4 h")[0], "T_tank", lambda v, h: v + 1.5, 3)
     moments, published = itertools.groupby(samples, key=lambda one: one.received_at), []
 
-    def examining(rig):
-        return rig.unit.is_examining
+    def begun(rig):
+        return len(published) + len(rig.published) > 180
 
     def standing(rig):
         return rig.unit.snapshot.diagnosis is not None
 
-    for crash, reached in [(False, examining), (True, examining), (False, standing), (True, standing), (False, None)]:
+    for crash, reached in [(False, begun), (True, begun), (False, standing), (True, standing), (False, None)]:
         with Rig(config, crash=crash) as rig:
             for _, together in moments:
                 rig.play(together)

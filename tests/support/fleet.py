@@ -92,7 +92,7 @@ class Rig:
         self.round(arrivals, now)
 
     def round(self, arrivals, now):
-        """As the pump does it, but for the threads. Examinations and a failed journal are left to `do_chores`."""
+        """As the pump does it, but for the threads. Learning and a failed journal are left to `do_chores`."""
         for name in dict.fromkeys([*self.fleet.due(now, ()), *arrivals]):
             self.by_unit[name] += self.fleet.step(name, arrivals.get(name, ()), now)
             if self.fleet.units[name].needs_upkeep:

@@ -7,6 +7,7 @@ TANK = """\
 # An adiabatic tank. Its values are those of the simulated plant.
 name = "tank"
 period = "1 min"
+exact = true
 
 [reactor]
 kind = "stirred-tank"

@@ -29,9 +29,9 @@ WASHOUT = {
 
 
 def unit(document=WASHOUT, **settings):
-    """Double underscores in a setting's name stand for dots."""
+    """Double underscores in a setting's name stand for dots. It is `exact`, as a closed form is, unless it says not."""
     changes = {key.replace("__", "."): value for key, value in settings.items()}
-    return parse_config(copy.deepcopy(document), "test.toml", changes)
+    return parse_config({"exact": True} | copy.deepcopy(document), "test.toml", changes)
 
 
 def at(seconds, signal, value, late=0.0, quality=Quality.GOOD):

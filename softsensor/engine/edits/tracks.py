@@ -51,7 +51,7 @@ class Handover:
             widest_gap=np.array([gaps.get(one.name, 0.0) for one in new.model.estimates]),
             rivals=rivals and rivals._replace(states=np.array([self._state(one, frame) for one in rivals.states])),
         )
-        # Without a covariance, only settling again can speak for a state that was not published, or a parameter set anew.
+        # Without a covariance, only settling again can speak for a state that was not shown, or a parameter set anew.
         is_new = _shown(new.model) - _shown(old.model) or len(self._kept) < len(new.model.fields)
         if track.twin is None and not new.observer.has_covariance and is_new:
             return new.started(state, frame)._replace(residuals=carried.residuals)

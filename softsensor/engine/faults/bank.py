@@ -1,7 +1,7 @@
 """The bank of fault hypotheses beside one Kalman filter: a pure stepper, like the filter itself.
 
-After each block the filter's state is moved to the mean of all hypotheses, and its frames are compensated for the mean of
-their errors. The filter is thus always linearised at the best estimate. Both moves are known, so the bank takes them
+After each block the filter's state is moved to the mean of the hypotheses, and its frames are compensated for the mean
+of their errors. The filter is thus always linearised at the best estimate. Both moves are known, so the bank takes them
 into account exactly, and they change no probability.
 """
 
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from softsensor.config.schema import Config
-from softsensor.engine.faults.hypotheses import Family, Hypotheses
+from softsensor.engine.faults.hypotheses import Family, Hypotheses, Mask
 from softsensor.engine.faults.posterior import BLOCK, Changes, Filters, Mixture, Posterior, Scales, Standing, Weighing
 from softsensor.engine.faults.residuals import GATE
 from softsensor.engine.faults.signatures import Block, Lab, Signatures
@@ -24,7 +24,7 @@ ALARM, _CLEARED = 0.95, 0.5
 """The probabilities of a fault above which a diagnosis is given, and below which it is withdrawn."""
 
 _NAMED, _MOST_NAMED = 0.9, 3  # the suspects that hold this share of the probability are named, up to so many
-_CERTAIN, _UNLIKELY = 0.99, 0.05  # that something has changed; that it is a fault
+_CERTAIN, _LIKELY, _UNLIKELY = 0.99, 0.9, 0.05  # that something has changed; that it is a fault
 _SUDDEN = 4.0  # sd: an innovation that gets an onset of its own
 _UNEXPLAINED = 25.0  # NIS beyond what chance gives a block: a second change
 _STILL = 20  # equal readings; noise that is half a deadband gives so many once in a thousand times
@@ -54,6 +54,7 @@ class Verdict(NamedTuple):
     sizes: Array  # (families + 1,), the mean of each, and then 0
     pushes: Array  # (families,), of a size of 1 in one tick
     spread: Array | None  # (k, k), what the hypotheses add to the filter's covariance
+    noise: Array | None  # (k, k), the process noise per second that the plant has shown beyond its `drift`
     nis: Array  # (measurements,), the running mean for the likeliest hypothesis
     harm: Array  # (k,), the error that the standing faults would have left in the filter
     stuck: Array  # (columns,), whether a signal was found to be so
@@ -75,16 +76,11 @@ class Bank(NamedTuple):
     @staticmethod
     def load(saved: list[Any]) -> "Bank":
         started_at, (changes, filters, standing), (scales, *verdict, finding), block, readings, compensation = saved
+        first, error, innovations = block
         finding = finding and Finding(tuple(Suspect(*one) for one in finding[0]), *finding[1:])
         posterior = Posterior(Changes(*changes), Filters(*filters), Standing(*standing))
-        return Bank(
-            started_at,
-            posterior,
-            Verdict(Scales(*scales), *verdict, finding),
-            Block(*block[:2], tuple(block[2])),
-            readings,
-            compensation,
-        )
+        verdict_now = Verdict._make([Scales(*scales), *verdict, finding])
+        return Bank(started_at, posterior, verdict_now, Block(first, error, tuple(innovations)), readings, compensation)
 
 
 class Known(NamedTuple):
@@ -132,7 +128,7 @@ class FaultBank:
         stuck = np.isin(np.arange(len(frame)), of.columns[parts[0].astype(int)[parts[5] > 0]]).astype(float)
         scales, none = self._scales(state, frame, readings, tick), np.zeros(len(frame))
         verdict = Verdict(
-            scales, none, none, None, np.ones(len(self._online)), np.zeros(self._k), stuck, None, tick, None
+            scales, none, none, None, None, np.ones(len(self._online)), np.zeros(self._k), stuck, None, tick, None
         )
         bank = Bank(tick, posterior, verdict, self._signatures.block(tick), readings, none)
         state, bank = self._concluded(state, bank, self._weighing.mixture(posterior, tick, scales), frame, tick - 1)
@@ -150,7 +146,7 @@ class FaultBank:
         sizes = filters.means[0, self._k :].tolist(), filters.covariances[0].diagonal()[self._k :].tolist()
         stuck = (self._is_offset * bank.verdict.stuck[of.columns] > 0).tolist()
         return tuple(
-            Known(of.families[int(j)], *rest, stuck[int(j)])
+            Known._make([of.families[int(j)], *rest, stuck[int(j)]])
             for j, *rest in zip(*(part.tolist() for part in standing), *sizes, strict=True)
             if of.kinds[int(j)] not in ("term", "terms", "creep")
         )
@@ -161,6 +157,13 @@ class FaultBank:
             return False
         first = finding.suspects[0]
         return first.stuck or first.onset < bank.started_at or self.hypotheses.kinds[first.family] == "swap"
+
+    def was_stuck_all_along(self, before: Bank, bank: Bank) -> bool:
+        """Whether it has just found that of a measurement. All that the filter has concluded then rests on it."""
+        if bank.verdict is before.verdict or not (bank.verdict.stuck > before.verdict.stuck)[~self._is_input].any():
+            return False
+        suspects = bank.verdict.finding.suspects if bank.verdict.finding else ()
+        return any(one.stuck and one.onset <= bank.started_at for one in suspects)
 
     def uncompensated(self, state: State, bank: Bank) -> State:
         """The filter's state under the null hypothesis."""
@@ -193,6 +196,9 @@ class FaultBank:
         pushes[:, -1] = -pushes.dot(verdict.sizes)
         if pushed := pushes[:, -1].any():
             state = observer.moved(state, -observer.basis.dot(pushes[:, -1]))
+        if verdict.noise is not None:
+            state = state.copy()
+            state[self._P] += dt * verdict.noise.ravel()
         fed, moved = frame - compensation, -observer.basis.dot(pushes[:, -1]) if pushed else None
         if any_stuck := verdict.stuck.any():
             bank = self._with_those_that_move(bank, readings)
@@ -265,12 +271,12 @@ class FaultBank:
 
         counts = np.bincount(sensors, minlength=len(self._online)) * self._online
         squares = np.bincount(sensors, np.minimum(left**2, GATE**2) / weights**2, len(counts))
-        nis = verdict.nis + (1 - (1 - _NOISE_MEMORY) ** counts) * (squares / np.maximum(counts, 1) - verdict.nis)
+        running = verdict.nis + (1 - (1 - _NOISE_MEMORY) ** counts) * (squares / np.maximum(counts, 1) - verdict.nis)
         harm = block.error[:, : self._k] @ verdict.harm
         harm += weighing.standing_effect(before, block, scales) @ before.filters.means[0, self._k :]
         roughness = posterior.filters.roughness ** math.exp(-block.ticks * self._period / self._memory)
         verdict = verdict._replace(
-            scales=scales, nis=nis, harm=harm, changed_at=changed_at, result_at=tick if lab else verdict.result_at
+            scales=scales, nis=running, harm=harm, changed_at=changed_at, result_at=tick if lab else verdict.result_at
         )
         changes, filters = (
             posterior.changes._replace(log_odds=after.log_odds),
@@ -279,7 +285,7 @@ class FaultBank:
         posterior = Posterior(changes, filters, posterior.standing)
         return bank._replace(posterior=posterior, verdict=verdict, block=self._signatures.block(tick + 1)), after
 
-    def _unknown(self, verdict: Verdict, lost: list[int]) -> Array:
+    def _unknown(self, verdict: Verdict, lost: list[int]) -> Mask:
         """Per family: whether it is the offset of an input that is stuck or lost, which is then a random walk."""
         unknown = (verdict.stuck > 0) & self._is_input
         unknown[lost] = True
@@ -302,7 +308,8 @@ class FaultBank:
         of, readings = self.hypotheses, self._signatures.layout.split(remembered)
         drifts = of.drifts(self._filter.drift_at(state, frame))
         still = (readings.repeats >= self._still_after) & ((readings.last != 0) | ~self._is_input)
-        return Scales(*of.scales(readings.level, drifts), drifts, 1.0 * (self._is_offset & still[of.columns]), origin)
+        repeats = self._is_offset * (still * readings.repeats)[of.columns]
+        return Scales(*of.scales(readings.level, drifts), drifts, repeats, origin)
 
     def _concluded(self, state: State, bank: Bank, mixture: Mixture, frame: Frame, tick: int) -> tuple[State, Bank]:
         """The filter's state at the mean of all hypotheses, and the bank with what holds for the next block."""
@@ -325,6 +332,12 @@ class FaultBank:
 
         mean, covariance = weighing.moments(posterior, mixture)
         families, onsets = mixture.families, mixture.onsets
+        # Until a fault is likely, it only widens the band, so that the estimate of a sound plant does not pay for it.
+        doubtful = ~of.of_the_plant[families]
+        if doubtful.any() and mixture.weights @ doubtful < _LIKELY:
+            left_out = posterior.changes.effect.reshape(len(mean), -1)[:, mixture.which] @ (mixture.means * doubtful)
+            mean, covariance = mean - left_out, covariance + np.outer(left_out, left_out)
+            mixture = mixture._replace(means=mixture.means * ~doubtful)
         # A lab's next result is judged as it is, unless one explanation is likelier than not.
         shares = np.bincount(families, mixture.weights, len(of.families))[families]
         weights = np.where(of.of_the_lab[families], (shares > 0.5) / shares, 1.0)
@@ -334,7 +347,8 @@ class FaultBank:
             of.groups[families], sizes * of.is_drift[families] * (tick + 1 - onsets), len(of.families) + 1
         )
         spread = covariance[:k, :k].copy() if covariance.any() else None
-        verdict = verdict._replace(sizes=np.bincount(families, sizes, len(of.families) + 1) + reached, spread=spread)
+        totals = np.bincount(families, sizes, len(of.families) + 1) + reached
+        verdict = verdict._replace(sizes=totals.astype(float), spread=spread, noise=weighing.noise(posterior, scales))
 
         state, means = self._filter.moved(state, self._filter.basis.dot(mean[:k])), posterior.filters.means.copy()
         means[:, :k] -= mean[:k]
@@ -379,16 +393,24 @@ class FaultBank:
             np.append(mixture.sizes, posterior.filters.means[0, k:]),
             tick,
         )
-        still = verdict.scales.still + stuck
-        suspects = tuple(one._replace(stuck=bool(still[one.family])) for one in suspects)
+        still = verdict.scales.still.astype(int).tolist()
+        suspects = tuple(
+            one._replace(stuck=True, onset=min(one.onset, tick - still[one.family]))
+            if still[one.family] or stuck[one.family]
+            else one
+            for one in suspects
+        )
         found = [of.columns[one.family] for one in suspects if one.stuck and one.probability > 0.5]
         verdict = verdict._replace(stuck=np.maximum(verdict.stuck, np.isin(np.arange(len(frame)), found)))
 
         effects = posterior.changes.effect[:k].reshape(k, -1)[:, mixture.which]
         effects = effects * np.sqrt(new / mixture.weights)
         harm = effects @ mixture.squares @ effects.T + np.outer(verdict.harm, verdict.harm)
-        own, moved = (self._filter.read(one, frame).sd for one in (state, self._filter.layout.filled(state, P=harm)))
-        harmful = bool((before and before.harmful) or verdict.stuck.any() or np.greater(moved, own).any())
+        own, moved = (
+            self._filter.read(one, frame).sd or [] for one in (state, self._filter.layout.filled(state, P=harm))
+        )
+        was_harmful = before and before.harmful and tick - before.suspects[0].onset > BLOCK  # a first guess may change
+        harmful = bool(was_harmful or verdict.stuck.any() or np.greater(moved, own).any())
         same = before and suspects and before.suspects[0][::4] == suspects[0][::4] and before.harmful == harmful
         if before and (not suspects or (same and (tick - before.tick) * self._period < _REWORDED)):
             return verdict

@@ -25,7 +25,7 @@ class LabTrend:
         self._rows = np.vstack((self._rows[1 - self._most :], np.append(time, expected)))
 
     def revise(self, change: Array) -> None:
-        """Late data have changed what is expected now. The past moves with it, or that would pass for the plant's doing."""
+        """Late data have changed what is expected. The past moves with it, or that would pass for the plant's doing."""
         self._rows[:, 1:] += np.nan_to_num(change)
 
     def shifts(self, measurement: int, sampled_at: float) -> tuple[float, ...]:

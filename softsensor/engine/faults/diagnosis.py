@@ -85,6 +85,7 @@ class _Words:
     def sentence(self) -> str:
         names, size, since = self.names, self._size(), self._when()
         has, way = "have" if len(self._targets) > 1 else "has", "high" if self._found.size > 0 else "low"
+        moved = "raised" if way == "high" else "lowered"
         if self._of_all:
             return f"the model lacks something that has acted on several states {since}"
         if self.kind == "value" and self._all_along:
@@ -102,7 +103,7 @@ class _Words:
             "stuck": f"{names} has been stuck {since}",
             "swap": f"{names} have been swapped {since}",
             "clock": f"the sampling times of {names} are about {size}",
-            "term": f"the model lacks something that has {'raised' if way == 'high' else 'lowered'} {self._state()} {since}",
+            "term": f"the model lacks something that has {moved} {self._state()} {since}",
         }[self.kind]
 
     def _state(self) -> str:
@@ -147,7 +148,7 @@ class _Words:
                 }
                 return "Set " + joined(f'signals.{name}.lag = "{lag:.0f} s"' for name, lag in lags.items()) + "."
             case "creep":
-                return f'If that is in its nature, have it estimated: give {key} an sd and a drift, such as "10 %" and "1 %".'
+                return f'If that is natural, have it estimated: give {key} an sd and a drift, such as "10 %" and "1 %".'
             case "value":
                 change = f'Set {key} = "{self._size()}", or fit it' if is_sure else f"Check {key}, or fit it"
                 return f"{change}: {_FIT.format(names)}"

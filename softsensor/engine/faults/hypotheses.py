@@ -10,12 +10,15 @@ from itertools import combinations
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from softsensor.config.schema import Config
 from softsensor.config.units import is_temperature
 from softsensor.models.accuracy import NUMBER_LIMIT, Error, accuracy_of, acting_signals, unit_of, usual_accuracy
 from softsensor.numerics.kernel import Array
 from softsensor.observers.kalman.filter import KalmanFilter
+
+Mask = NDArray[np.bool]
 
 Kind = Literal[
     "offset", "drift", "gain", "lag", "swap", "clock", "value", "creep", "term", "terms",
@@ -50,6 +53,7 @@ _PROBABILITIES: dict[Kind, tuple[float, float]] = {
 """That a plant has some fault of this kind: one that began while it was watched, and one that was there before."""
 
 _RATE_CHANGES = 0.3  # nothing is known of an unknown rate, so what a change of it can explain is no sign of a fault
+_DISTURBANCE_CHANGES = 0.1  # one that is said to drift may well move in steps instead
 _RATE = "the rate of "
 
 SIZES = np.array([6.0, 30.0, 300.0])
@@ -58,9 +62,9 @@ SIZES = np.array([6.0, 30.0, 300.0])
 _SHARES = 0.97, 0.03, 0.0
 _SHARES_IF_MISREAD = 0.9, 0.095, 0.005  # a measurement can be off by anything, as in another unit
 
-_MISFIT, _MISFIT_OF_DYNAMICS = 0.05, 0.2
+_MISFIT, _MISFIT_OF_AN_INPUT, _MISFIT_OF_DYNAMICS = 0.05, 0.1, 0.2
 """By how many sd the form of a sound model may put each innovation off, in the way of a family. A model errs above all
-in its dynamics, which looks like a wrong number or a lag far more than like an offset."""
+in its dynamics, which looks like a wrong number or a lag, less like a wrong input, and least like a wrong sensor."""
 
 LAGS = 60.0, 300.0  # s: a thermowell, and one that is fouled
 CLOCK_ERRORS = tuple(
@@ -99,22 +103,22 @@ class Hypotheses:
         self.kinds = np.array([one.kind for one in families])
 
         counts = Counter(one.kind for one in families)
-        shares = [
-            np.divide(_PROBABILITIES.get(one.kind, (1, 0)), counts[one.kind] if one.kind != "terms" else 1)
-            for one in families
-        ]
-        self.of_a_rate = np.array([one.targets[0].startswith(_RATE) if one.targets else False for one in families])
-        shares = np.where(self.of_a_rate[:, None], _RATE_CHANGES, shares)
+        shares = np.array([self._probabilities(one, counts[one.kind]) for one in families])
+        self.of_a_disturbance = np.array([self._is_of_a_disturbance(one) for one in families])
+        self.of_a_rate = np.array([_is_of_a_rate(one) for one in families])
         with np.errstate(divide="ignore"):
             self.log_prior, self.log_prior_at_first = np.log(shares).T
         misread = [one.kind in ("offset", "gain") and one.targets[0] not in model.inputs for one in families]
         self.size_shares = np.where(misread, *np.array([_SHARES_IF_MISREAD, _SHARES])[..., None])
         """(SIZES, families)."""
-        self.misfits = np.where(self.of("value", "creep", "lag"), _MISFIT_OF_DYNAMICS, _MISFIT) * ~self.of(
-            "outlier", "ended"
+        of_an_input = [one.kind in _OF_A_SIGNAL and one.targets[0] in model.inputs for one in families]
+        self.misfits = np.select(
+            [self.of("value", "creep", "lag"), np.array(of_an_input), self.of("outlier", "ended")],
+            [_MISFIT_OF_DYNAMICS, _MISFIT_OF_AN_INPUT, 0.0],
+            _MISFIT,
         )
         self.sd_about_one = np.array([_NEARLY_ONE.get(one.kind, 0.0) for one in families])
-        # Inputs act through the model's curvature. A mixture of two measurements would only pass for a smoother reading.
+        # A partial swap of two measurements would pass for a smoother reading. Inputs act less linearly.
         self.sd_about_one[[one.kind == "swap" and one.targets[0] not in model.inputs for one in families]] = _EXCHANGED
         self.has_own_prior = (self.sd_about_one > 0) | self.of("outlier", "ended")
         """Whether its size has one normal prior, which is counted as if it were data."""
@@ -129,15 +133,28 @@ class Hypotheses:
         self.lasts = ~self.of("value", "jump", "ended", "mended")
         """Whether it acts after its onset. The push of a jump only serves as the shape of a state's process noise."""
         self.groups = np.array([self._group_of(one) for one in families])
-        """Families in one group add up to one error, of an instrument or a number. It is named by its offset or value."""
+        """Families in one group add up to the error of one instrument or number, named by its offset or value."""
         self.is_drift = self.of("drift")
         self.of_the_lab = np.array(
             [one.kind == "outlier" or any(name in _labs(config) for name in one.targets[:1]) for one in families]
         ) & ~self.of("term", "terms", "jump", "trend")
         self._read_accuracies(config)
 
-    def of(self, *kinds: Kind) -> Array:
+    def of(self, *kinds: Kind) -> Mask:
         return np.isin(self.kinds, kinds)
+
+    def _probabilities(self, family: Family, of_its_kind: int) -> tuple[float, float]:
+        """Its share of _PROBABILITIES."""
+        if _is_of_a_rate(family):
+            return _RATE_CHANGES, _RATE_CHANGES
+        later, at_first = _PROBABILITIES.get(family.kind, (1.0, 0.0))
+        if self._is_of_a_disturbance(family):
+            return _DISTURBANCE_CHANGES, at_first / of_its_kind
+        return (later, at_first) if family.kind == "terms" else (later / of_its_kind, at_first / of_its_kind)
+
+    def _is_of_a_disturbance(self, family: Family) -> bool:
+        field = self.model.field(family.targets[0]) if family.kind in ("jump", "trend") else None
+        return bool(field and field.disturbance)
 
     def _group_of(self, family: Family) -> int:
         first = family._replace(kind=_ADDS_TO.get(family.kind, family.kind))
@@ -191,7 +208,7 @@ class Hypotheses:
         self._first_sd = rates + [
             field.sd if (field := model.field("".join(one.targets))) else 0.0 for one in self.families
         ]
-        self._is_gain, self._of_the_plant = self.of("gain"), self.of("jump", "trend")
+        self._is_gain, self.of_the_plant = self.of("gain"), self.of("jump", "trend")
         self._grows, self._per_second = (
             self.of("drift", "creep", "trend"),
             np.where(self.of("creep", "trend"), self.period, 1.0),
@@ -200,9 +217,10 @@ class Hypotheses:
 
     def noise(self, readings: Array) -> Array:
         """The sd of each entry of a frame."""
-        return self._in_frame_units(*self._noise, readings)
+        return self._in_frame_units(self._noise, readings)
 
-    def _in_frame_units(self, absolute: Array, share: Array, readings: Array) -> Array:
+    def _in_frame_units(self, errors: Array, readings: Array) -> Array:
+        absolute, share = errors
         limits = absolute + share * np.abs(readings)
         for i, curve in self._curves.items():
             limits[i] = curve.sd(readings[i], absolute[i], share[i])
@@ -210,7 +228,7 @@ class Hypotheses:
 
     def drifts(self, drift: Array) -> Array:
         """From that of each mode to that of the state which each jump is of."""
-        return self._of_the_plant * drift[self._modes]
+        return self.of_the_plant * drift[self._modes]
 
     def scales(self, readings: Array, drift: Array) -> tuple[Array, Array]:
         """Per family: the size that stands for one usual accuracy, and the size beyond which it is a fault.
@@ -218,20 +236,24 @@ class Hypotheses:
         `readings` are typical of the signals now. For a drift or a creep, these are the sizes if it is one tick old.
         """
         floor = _NOISE_FLOOR * self.noise(readings) + 1e-150
-        limits = np.array([np.maximum(self._in_frame_units(*one.T, readings), floor) for one in self._accuracy])
+        limits = np.array([np.maximum(self._in_frame_units(one.T, readings), floor) for one in self._accuracy])
         level = np.where(self._is_gain, np.maximum(np.abs(readings), floor)[self.columns], 1.0)
         own, usual = np.where(self.columns < 0, NUMBER_LIMIT, limits[:, self.columns] / level)
         jump = _JUMP * np.maximum(self._first_sd, 5 * math.sqrt(_HOUR) * drift)
-        beyond = np.where(self.has_own_prior | self._of_the_plant, self._fixed_limits, _BEYOND * own)
-        return np.where(self._of_the_plant, jump, usual) / self._per_second, beyond / self._per_second
+        beyond = np.where(self.has_own_prior | self.of_the_plant, self._fixed_limits, _BEYOND * own)
+        return np.where(self.of_the_plant, jump, usual) / self._per_second, beyond / self._per_second
 
-    def growth(self, families: Array, ages: Array) -> Array:
+    def growth(self, families: NDArray[np.intp] | np.intp | int, ages: Array) -> Array:
         """What a size of 1 amounts to after so many ticks."""
         return np.where(self._grows[families], ages, 1.0)
 
 
 _OF_A_SIGNAL = "offset", "drift", "gain"
 _ADDS_TO: dict[Kind, Kind] = {"drift": "offset", "gain": "offset", "creep": "value"}
+
+
+def _is_of_a_rate(family: Family) -> bool:
+    return any(name.startswith(_RATE) for name in family.targets)
 
 
 def _fixed_limit(family: Family, period: float) -> float:

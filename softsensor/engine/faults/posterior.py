@@ -4,10 +4,10 @@ x is the filter's error in its k modes, followed by the size of each standing fa
 
     innovations = G·x + g·size + white noise,    x⁺ = A·x + b·size
 
-A second-stage Kalman filter, after Friedland, follows x where nothing new has happened: the null hypothesis. Beside it run
-a few that assume more process noise, as in multiple-model adaptive estimation. Every other hypothesis is one change of
-unknown size. Its effect e on x passes through the null hypothesis's filter, and with its whitened signature g and the
-whitened innovations r,
+A second-stage Kalman filter, after Friedland, follows x where nothing new has happened: the null hypothesis. Beside it
+run a few that assume more process noise, as in multiple-model adaptive estimation. Every other hypothesis is one change
+of unknown size. Its effect e on x passes through the null hypothesis's filter, and with its whitened signature g and
+the whitened innovations r,
 
     score += gᵀ·r,    information += gᵀ·g
 
@@ -16,30 +16,34 @@ hypothesis is exp(score²/2p)/√(p·σ²).
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from softsensor.engine.faults.hypotheses import SIZES, Hypotheses
 from softsensor.engine.faults.signatures import Block, Lab
+from softsensor.numerics.flow import Diverged
 from softsensor.numerics.kernel import Array
 
 BLOCK = 16
 """Ticks that are weighed at once, unless a lab result or a large innovation comes."""
 
 _AGES, _RATIO = 6, 3
-"""Each family keeps so many onsets, each about so many times as old as the one before, and one from before the start."""
+"""Each family keeps so many onsets, each about so many times as old as the last, and one from before the start."""
 
 _LOG_AGES = math.log(_AGES * math.log(_RATIO))  # the prior of an onset is uniform in the logarithm of its age
 _ENDING = 0.003  # the probability that a fault has just ended
 _ROUGHER, _ROUGHEST = 25.0, 625.0  # times the variance of the drift: of one state or of all; of one rate or of all
 _ROUGH_PRIOR, _LEAST_ROUGH_RATIO = 0.1, -1.0  # in all; ln of a likelihood ratio, since a plant may become rough later
+_AS_SMOOTH = 1.05  # a roughness that makes no difference
+_BURST_ENDS = math.log(0.5)  # that a disturbance which moved fast has come to rest
 _NEVER = -1e30  # ln of the odds of a place that holds no hypothesis
 _NEGLIGIBLE = 1e-3  # probability
 _LEAST_RATIO = 1.5  # a hypothesis is averaged in only as far as the readings have made it likelier than this
 _STANDS = 0.05  # the probability from which a lasting fault is kept when the mixture is reduced
 _MOST_STANDING = 8
+_IMPLICATED = 2.0  # ln of a likelihood ratio
 _STILL_ODDS = math.log(1000.0)  # for an error of a noisy signal that does not move at all
 
 
@@ -63,6 +67,7 @@ class Filters(NamedTuple):
     means: Array  # (filters, x)
     covariances: Array  # (filters, x, x)
     log_ratios: Array  # (filters,), of the likelihoods
+    peaks: Array  # (filters,), the largest that each of those has been
     roughness: Array  # (jumps,): the variance of each state's process noise, as a multiple of what the config says
 
 
@@ -90,12 +95,12 @@ class Scales(NamedTuple):
     usual: Array  # the size that stands for one usual accuracy
     beyond: Array  # and from which it is a fault
     drifts: Array  # of the state that a jump is of, per √s
-    still: Array  # whether it is the offset of a noisy signal that does not move
+    still: Array  # for the offset of a noisy signal that does not move, the ticks since it did; else 0
     origin: int  # the tick from which a block counts a drift
 
 
 class Mixture(NamedTuple):
-    """The hypotheses that matter, each with a normal distribution of its size. One on all balances has an entry for each."""
+    """The hypotheses that matter, each with a normal size. One on all balances has an entry for each balance."""
 
     which: NDArray[np.intp]  # flat indices of Changes
     weights: Array  # the probability of each
@@ -126,6 +131,8 @@ class Weighing:
         ]
         self._factors = np.array([np.ones(jumps), *rougher])
         self._log_priors = np.log([1.0, *[_ROUGH_PRIOR / len(rougher)] * len(rougher)])
+        self._bursts = 1 + np.flatnonzero(hypotheses.of_a_disturbance[self._jumps])
+        self._is_measured = hypotheses.columns >= hypotheses.observer.inputs
         self._drifts = np.flatnonzero(hypotheses.is_drift)
         self._own = hypotheses.has_own_prior
         self._clocks, self._is_joint = hypotheses.of("clock"), hypotheses.of("terms")
@@ -150,7 +157,9 @@ class Weighing:
             effect, np.zeros(shape), np.ones(shape), never, np.zeros(shape), never.copy(), np.zeros(shape), joint, 0
         )
         means, covariances = np.tile(mean, (filters, 1)), np.tile(covariance, (filters, 1, 1))
-        return Posterior(changes, Filters(means, covariances, np.zeros(filters), roughness), standing)
+        return Posterior(
+            changes, Filters(means, covariances, np.zeros(filters), np.zeros(filters), roughness), standing
+        )
 
     def _fill(self, changes: Changes, age: int, tick: int, log_prior: Array) -> None:
         """In place: a new hypothesis of each family."""
@@ -162,9 +171,9 @@ class Weighing:
         changes.onset[age] = tick
 
     def with_new_onset(self, posterior: Posterior, tick: int, scales: Scales, lab: Lab | None) -> Posterior:
-        """Each family gains a hypothesis that begins now. Of two that come to share an age, the likelier stands for both."""
+        """Each family gains a hypothesis that begins now. Of two that come to share an age, the likelier is kept."""
         old = posterior.changes
-        new = Changes(*(part.copy() for part in old[:-1]), old.births + 1)
+        new = Changes._make([*(part.copy() for part in old[:-1]), old.births + 1])
         odds = old.log_odds.copy()
         leader = np.unravel_index(odds.argmax(), odds.shape)
         clone = self._ending(old, leader, odds[leader], tick, scales) if odds[leader] > 0 else None
@@ -193,7 +202,7 @@ class Weighing:
 
     def _ending(
         self, changes: Changes, leader: tuple[np.intp, ...], odds: float, tick: int, scales: Scales
-    ) -> tuple[Array, float, float, float] | None:
+    ) -> tuple[Any, ...] | None:
         """The hypothesis that the leader held until now: its effect, score, information and prior."""
         age, family = leader
         if self._of.kinds[family] in ("terms", "jump", "outlier", "ended", "mended"):
@@ -220,7 +229,7 @@ class Weighing:
             )[..., None]
         aging = np.log1p(ages / BLOCK)
         aging[-1], aging[:, self._outlier] = 0.0, 0.0
-        log_odds = log_ratio + self._log_shares + (changes.log_prior - aging + _STILL_ODDS * scales.still)
+        log_odds = log_ratio + self._log_shares + (changes.log_prior - aging + _STILL_ODDS * (scales.still > 0))
         return log_odds, log_ratio, precision
 
     def _joint_precisions(self, changes: Changes, sd: Array) -> Array:
@@ -255,7 +264,7 @@ class Weighing:
             (block.error[:, k + self._jumps], np.zeros((n - k, len(self._jumps))), rows[:, k + self._jumps])
         )
         noise = (
-            (self._factors * filters.roughness - 1) * scales.drifts[self._jumps] ** 2 / (block.ticks * self._of.period)
+            (self._factors - 1) * filters.roughness * scales.drifts[self._jumps] ** 2 / (block.ticks * self._of.period)
         )
 
         both, before = np.vstack((A, G)), filters.covariances + np.diag(np.append(np.zeros(k), wander))
@@ -288,8 +297,16 @@ class Weighing:
             fourth=changes.fourth + np.vecdot(squares.T, squares.T).reshape(shape),
             joint=changes.joint + np.einsum("rai,raj->iaj", *[g.reshape(-1, *shape)[..., self._joint]] * 2),
         )
-        filters = Filters(means, (covariances + covariances.mT) / 2, log_ratios, filters.roughness)
+        peaks = np.maximum(filters.peaks, log_ratios)
+        filters = Filters(means, (covariances + covariances.mT) / 2, log_ratios, peaks, filters.roughness)
         return Posterior(changes, filters, standing), r, g
+
+    def noise(self, posterior: Posterior, scales: Scales) -> Array | None:
+        """What the roughness adds to the filter's process noise, per second: (k, k)."""
+        if (roughness := posterior.filters.roughness).max(initial=0.0) < _AS_SMOOTH:
+            return None
+        shapes = self._of.pushes[:, self._jumps]
+        return shapes * (roughness - 1) * scales.drifts[self._jumps] ** 2 @ shapes.T
 
     def mixture(self, posterior: Posterior, tick: int, scales: Scales) -> Mixture:
         """A hypothesis that the readings say nothing of keeps its prior. It is left out, or no band could be narrow."""
@@ -297,20 +314,29 @@ class Weighing:
         log_odds, log_ratio, precision = self._components(changes, tick, scales)
         # What is known of a lab's clock depends on when its results came, so that counts only by its odds.
         log_ratio = np.where(self._clocks, log_odds, log_ratio)
+        for j in np.flatnonzero(scales.still * self._is_measured).tolist():
+            # The error of a stuck sensor takes any course. If it is implicated at all, it explains what the others do.
+            if log_ratio[..., j].max() > _IMPLICATED and log_odds.max() > _STILL_ODDS:
+                log_odds[..., j] += log_odds.max() - log_odds[..., j].max() + _STILL_ODDS
         of_the_model, of_each = self._of_the_model(changes, log_odds, log_ratio), np.logaddexp.reduce(log_odds, axis=0)
         log_odds, log_ratio = log_odds - of_the_model, log_ratio - of_the_model
         ratios = np.append(0.0, ratios[1:] - of_the_model)
-        top = max(log_odds.max(), (ratios + self._log_priors).max())
+        # A burst that has passed leaves the state of the null hypothesis, and keeps the evidence that it gained.
+        bursts = posterior.filters.peaks[self._bursts] + self._log_priors[self._bursts] + _BURST_ENDS - of_the_model
+        of_null = np.logaddexp.reduce(bursts[bursts > 0], initial=0.0)
+        if not math.isfinite(top := max(log_odds.max(), (ratios + self._log_priors).max(), of_null)):
+            raise Diverged
         raised = np.flatnonzero((log_ratio > math.log(_LEAST_RATIO)) & (log_odds > top + math.log(_NEGLIGIBLE)))
         odds = np.exp(log_odds.take(raised) - top) * (1 - _LEAST_RATIO * np.exp(-log_ratio.take(raised)))
         of_filters = np.exp(ratios + self._log_priors - top) * np.maximum(
             1 - _LEAST_RATIO * np.exp(-ratios.clip(0)), 0.0
         )
-        of_filters[0] = math.exp(-top)
+        of_filters[0] = math.exp(of_null - top)
         which, variances = raised % changes.score.size, 1 / precision.take(raised)
         sizes, is_joint = changes.score.take(which) * variances, self._is_joint[which % self._count]
         shares = np.where(is_joint, 1 / max(len(self._joint), 1), 1.0)
-        total = odds @ shares + of_filters.sum()
+        if not (total := odds @ shares + of_filters.sum()) > 0:
+            raise Diverged
         squares = np.diag(odds / total * (sizes**2 + variances))
         for entries in np.flatnonzero(is_joint).reshape(-1, len(self._joint) or 1):
             size, age, _ = np.unravel_index(raised[entries[0]], log_odds.shape)
@@ -328,8 +354,8 @@ class Weighing:
     def _of_the_model(self, changes: Changes, log_odds: Array, log_ratio: Array) -> float:
         """How much of the leader's ln likelihood ratio the form of the model may account for.
 
-        No model is right in every detail, and the same small misfit comes again in each transient. Over N readings it adds
-        ε²·N times as much to the variance of a score as the noise does. So evidence that is too thin never adds up.
+        No model is right in every detail, and the same small misfit comes again in each transient. Over N readings it
+        adds ε²·N times as much to the variance of a score as the noise does. So evidence that is thin never adds up.
         """
         leader = log_odds.argmax()
         which = leader % changes.score.size
@@ -392,11 +418,9 @@ class Weighing:
             onset = onsets[members[mixture.weights[members].argmax()]]
             posterior, place = self.with_standing(posterior, family, onset)
             changes, standing = posterior.changes, posterior.standing
-            grown = self._of.growth(np.array(family), tick + 1 - changes.onset[:, family])
+            grown = self._of.growth(family, tick + 1 - changes.onset[:, family])
             effect = changes.effect.copy()
-            effect[self.k + place, :, family] += grown / self._of.growth(
-                np.array(family), tick + 1 - standing.onsets[place]
-            )
+            effect[self.k + place, :, family] += grown / self._of.growth(family, tick + 1 - standing.onsets[place])
             standing.probabilities[place] = max(standing.probabilities[place], as_faults[members].sum())
             posterior = posterior._replace(changes=changes._replace(effect=effect))
         mean, covariance = self.moments(posterior, mixture)

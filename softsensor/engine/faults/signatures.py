@@ -1,7 +1,8 @@
 """What each family of faults does to the filter's error and to its innovations, to first order, over a block of ticks.
 
 On each tick the filter gives T, with (e⁺, innovations) = T·(e, errors of the frame). A fault of size 1 pushes on e or
-adds an error to the frame. Products of T thus give its signature, as in Willsky and Jones's generalised likelihood ratio.
+adds an error to the frame. Products of T thus give its signature, as in the generalised likelihood ratio of Willsky
+and Jones.
 """
 
 from typing import Any, NamedTuple
@@ -21,10 +22,11 @@ from softsensor.observers.base import Frame, State
 from softsensor.observers.kalman.filter import Form
 
 _MOVED = 4.0  # sd of the noise; a smaller change of a reading is not taken as a change of its level
+_SMOOTHING = 0.2  # the weight of the last reading in a measurement's level, whose noise may be correlated
 
 
 class Readings(NamedTuple):
-    """What the signatures remember of the signals, as one flat array. The first three have an entry per column of a frame."""
+    """What is remembered of the signals, as one flat array. The first three have an entry per column of a frame."""
 
     last: Any
     level: Any  # the last one that was not zero, without its noise
@@ -54,9 +56,7 @@ class Block(NamedTuple):
 
     first: int  # tick
     error: Array  # (k, columns), now
-    innovations: tuple[
-        Array, ...
-    ]  # per tick (measurements, columns); the last column has what is left of the real ones
+    innovations: tuple[Array, ...]  # per tick (measurements, columns); the last is what is left of the real ones
 
     @property
     def ticks(self) -> int:
@@ -66,7 +66,7 @@ class Block(NamedTuple):
         """The rows of the innovations that were read, and the measurement that each is of."""
         rows = np.array(self.innovations)
         read = rows.any(axis=2)
-        return rows[read], read.nonzero()[1]
+        return rows[read], np.nonzero(read)[1]
 
 
 class Signatures:
@@ -84,7 +84,8 @@ class Signatures:
         noise = [(one.scatter, one.relative_noise) for one in signals[: self._inputs]]
         numbers = np.concatenate((model.numbers, [config.period], noise), axis=None)
         self._frame_errors = model.once(_frame_errors, observer.form, tuple(hypotheses.families), kinds).given(numbers)
-        temperatures = tuple(is_temperature(one.unit) for one in (*model.fields, *signals[: self._inputs]))
+        units = [one.unit for one in model.fields] + [one.unit for one in signals[: self._inputs]]
+        temperatures = tuple(map(is_temperature, units))
         self._terms = _term_sizes(model, observer.form, temperatures)
         self._term_families = np.flatnonzero(hypotheses.of("term", "terms"))
         names = [field.name for field in model.fields]
@@ -152,6 +153,8 @@ def _frame_errors(s: Structure, form: Form, families: tuple[Family, ...], signal
     noise = flat(
         input_noise[0, :].T + input_noise[1, :].T * ca.fabs(expected[:inputs, :]), s.noise_at(expected[inputs:])
     )
+    is_online = ca.DM([i >= inputs and not one.is_lab for i, one in enumerate(signals)])
+    expected = ca.if_else(is_online, before.level + _SMOOTHING * (before.last - before.level), expected)
     level = ca.if_else(ca.fabs(now - expected) > _MOVED * noise, now, expected)
 
     moves = period * ca.substitute(ca.jacobian(s.h, s.x[: s.moving]) @ form.f, s.u, level[:inputs, :])

@@ -52,6 +52,8 @@ def steps_of(stretch: Stretch, block: Block, doubted: NDArray[np.bool]) -> Steps
     P = layout.column(np.concatenate((first[None], states)), "P")
     P_predicted = phi @ P[:-1] @ phi.mT + Q
     for i, tick in enumerate(ticks):
+        if tick.before and tick.before.bank and (noise := tick.before.bank.verdict.noise) is not None:
+            P_predicted[i] += tracker.period * phi[i] @ noise @ phi[i].T
         if tick.number in block.events and tick.before is not None and block.events[tick.number].doubt:
             P_predicted[i] = layout.split(_unmeasured(tick, block, tracker)).P
     return Steps(P[:-1], phi, P_predicted, P[1:], (states[:, :size] - z) @ observer.project.T, doubted)

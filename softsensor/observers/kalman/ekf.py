@@ -107,7 +107,7 @@ class _Symbols:
         (self.frame, self.y), self.dt, self.drift = frame_symbols(s), ca.SX.sym("dt"), s.along_x(s.symbols.drift)
 
     def moved(self) -> tuple[Symbolic, Symbolic, Symbolic]:
-        """x after dt, the slopes S of its moving states against (x, u), and an error that is at most 1 if those hold."""
+        """x after dt, the slopes S of its moving states against (x, u), and an error that is at most 1 if they hold."""
         s, unexplained = self._s, self.drift * ca.sqrt(self.dt)
         after, error = dormand_prince(s.f, s.x, self.dt, s.small + _SHARE_OF_DRIFT * unexplained / TOLERANCE)
         # In a steady state the error of x is nil, yet a step too long for a fast mode would blow up Φ.

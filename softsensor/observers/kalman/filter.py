@@ -1,6 +1,7 @@
 """What the Kalman filters remember, and what can be done with that apart from a step."""
 
 from abc import abstractmethod
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -45,7 +46,7 @@ class Prediction(NamedTuple):
     Q: Array  # (k, k), from the drifts and from the noise of the inputs
 
 
-class Form(Protocol):
+class Form(Hashable, Protocol):
     """How a filter keeps what it knows, for all models of one structure."""
 
     layout: Layout[Parts]
@@ -169,7 +170,9 @@ class KalmanFilter(Observer):
         H = reading_slopes(self.model)(self.mean(state), frame[: self.inputs]).reshape(-1, self.n)
         row, P = H[measurement] @ self.basis[: self.n], self.layout.split(state).P
         _, carry = self._caught_up(self.mean(state), frame, self.model.lagging)
-        prior = carry * (self.prior + self._drift**2) @ carry.T
+        # An error of an instrument stays within its accuracy, however wrong the state is.
+        is_error = self.project[:, [one.start for one in self.model.fields if one.role == "error"]].any(axis=1)
+        prior = carry * (self.prior + self._drift**2) * ~is_error @ carry.T
         return self.layout.filled(state, P=widened(P, row, variance, prior))
 
     def strayed(self, state: State, share: float) -> State:

@@ -105,7 +105,7 @@ class Latest:
             "diagnosis": diagnosis
             and {
                 "text": diagnosis.text,
-                "suspects": [one._asdict() for one in diagnosis.suspects],
+                "suspects": [one._asdict() | {"since": iso_time(one.since)} for one in diagnosis.suspects],
                 "allowed_for": True,
                 "lowers_quality": diagnosis.harmful,
             },

@@ -158,35 +158,32 @@ def test_a_diagnosis_stands_through_an_edit_unless_that_mends_its_suspect():
     assert all(math.isclose(mended[0].values[name], value, rel_tol=0.02) for name, value in before[-1].values.items())
 
 
-@pytest.mark.parametrize("diagnose", [True, False])
 @pytest.mark.parametrize("ticks", [106, 125, 170])
-def test_a_misfit_waits_for_the_lab_through_an_edit(diagnose, ticks):
+def test_a_diagnosis_goes_on_through_an_edit_that_does_not_touch_it(ticks):
     samples = [
-        one._replace(value=one.value + 1.5 * (one.signal == "probe" and 3000 < one.sampled_at - T0 < 3400))
+        one._replace(value=one.value + 1.5 * (one.signal == "probe" and one.sampled_at - T0 > 3000))
         for one in steady(200)
     ]
-    first, second = samples[: 2 * ticks], [*samples[2 * ticks :], at(5980, "assay", 2.0), *steady(203)[400:]]
-    first = sorted([*first, at(2000, "assay", 2.0)], key=lambda one: one.received_at)
-    _, _, after = edited(unit(diagnose=diagnose), unit(diagnose=diagnose, coast=601), first, second)
-    assert {one.quality for one in after[:-3]} == {Quality.UNCERTAIN}
-    assert after[-1].quality == Quality.GOOD
+    _, _, after = edited(unit(), unit(coast=601), samples[: 2 * ticks], samples[2 * ticks :])
+    assert all("probe has read" in one.reasons[-1] for one in after)
+    assert after == running(unit(), samples)[1][-len(after) :]
 
 
 def test_results_that_were_only_scored_count_once_their_signal_is_used():
     first, second = [*steady(99), at(2940, "assay", 2.1, late=25), *steady(101)[198:]], steady(102)[202:]
-    _, _, [after] = edited(unit(signals__assay__score_only=True), unit(), first, second)
-    assert after.values == pytest.approx(running(unit(), first + second)[1][-1].values, rel=1e-6)
+    _, _, [after] = edited(unit(signals__assay__score_only=True, diagnose=False), unit(diagnose=False), first, second)
+    assert after.values == pytest.approx(running(unit(diagnose=False), first + second)[1][-1].values, rel=1e-6)
     assert [(one.value, one.verdict) for one in after.lab] == [(2.1, "used")]
 
 
 def test_results_that_were_used_leave_the_state_once_their_signal_is_only_scored():
     results = [at(2700, "assay", 2.03, late=25), at(2940, "assay", 3.0, late=25)]
     first, second = sorted([*steady(101), *results], key=lambda one: one.received_at), steady(110)[202:]
-    timeline, earlier = running(unit(), first)
+    timeline, earlier = running(unit(diagnose=False), first)
     assert earlier[-1].quality == Quality.UNCERTAIN
-    timeline, _ = carry(timeline, unit(signals__assay__score_only=True))
+    timeline, _ = carry(timeline, unit(signals__assay__score_only=True, diagnose=False))
     later = list(timeline.feed(second))
-    never = running(unit(), steady(110))[1][-len(later) :]
+    never = running(unit(diagnose=False), steady(110))[1][-len(later) :]
     assert [one.values["c"] for one in later] == pytest.approx([one.values["c"] for one in never], rel=1e-9)
     assert {one.quality for one in later} == {Quality.GOOD}
     assert [(one.value, one.verdict) for one in timeline.engine.laboratory.results()] == [
@@ -223,4 +220,4 @@ def test_a_doubt_about_the_lab_outlasts_a_change_of_its_unit():
     _, earlier, later = edited(before, after, first, second)
     assert "the next will decide" in earlier[-1].reasons[0]
     assert later[0].reasons == earlier[-1].reasons
-    assert "assay results disagree with the model" in later[-1].reasons
+    assert "assay has read high" in later[-1].reasons[-1] and "by 1000 mg/L" in later[-1].reasons[-1]

@@ -148,9 +148,9 @@ def test_a_step_of_an_input_shows_as_soon_as_the_estimate_has_it():
     assert last.values["soon"] == pytest.approx(3 + (last.values["c"] - 3) * math.exp(-1), abs=1e-4)
 
 
-def test_a_band_that_evidence_has_widened_widens_the_forecast():
+def test_a_band_that_a_fault_has_widened_widens_the_forecast():
     disagreeing = [*steady(200), *(at(30 * tick, "assay", 2.07) for tick in range(60, 200, 10))]
-    config = unit(forecasts=SOON, diagnose=False)
+    config = unit(forecasts=SOON)
     calm, strained = run(config, steady(200))[-1], run(config, disagreeing)[-1]
     assert strained.sd["c"] > 1.2 * calm.sd["c"]
     assert strained.sd["soon"] / calm.sd["soon"] >= 0.97 * strained.sd["c"] / calm.sd["c"]

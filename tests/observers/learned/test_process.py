@@ -5,7 +5,6 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime, rosen, rosen_der
-from softsensor.engine.diagnosis.work import finished
 
 from softsensor.numerics.descent import descend
 from softsensor.observers.learned.cases import Case
@@ -67,7 +66,11 @@ def test_the_gradient_of_the_likelihood_agrees_with_differences():
 
 
 def test_the_descent_finds_the_end_of_rosenbrocks_valley():
-    lowest = finished(descend(lambda x: (rosen(x), rosen_der(x)), np.zeros(4), 200, 1e-14, 0.0))
+    with pytest.raises(StopIteration) as end:
+        steps = descend(lambda x: (rosen(x), rosen_der(x)), np.zeros(4), 200, 1e-14, 0.0)
+        while True:
+            next(steps)
+    lowest = end.value.value
     assert lowest == pytest.approx(np.ones(4), abs=1e-5)
 
 

@@ -68,9 +68,12 @@ def test_only_a_usable_value_is_said_to_be_beyond_its_limit(value, quality, text
 
 
 def test_each_cause_of_a_diagnosis_stands_beside_its_mend():
-    suspects = Suspect("feed and probe", "swap", "Check the wiring."), Suspect("k", "value", "Fit it.")
+    suspects = (
+        Suspect("feed and probe", "swap", "Check the wiring.", 0.5, "", 0.0),
+        Suspect("k", "value", "Fit it.", 0.3, "2", 0.0),
+    )
     options = ("they are swapped", "k is wrong", "the plant changed")
-    diagnosis = Diagnosis("either of many", suspects, True, {}, options)
+    diagnosis = Diagnosis("either of many", suspects, options, ambiguous=True, harmful=True, blind=False)
     told = words("parts.html", "diagnosed", diagnosis)
     assert (
         "they are swapped. Check the wiring. k is wrong. Fit it. the plant changed. The estimates are corrected" in told
@@ -83,7 +86,7 @@ def test_each_cause_of_a_diagnosis_stands_beside_its_mend():
 
 @pytest.mark.parametrize("offset", [{"value": 2.0}, {"sd": 2.0}])
 def test_a_profile_shows_a_reading_less_its_known_or_estimated_offset(offset):
-    settings = {"simulation.duration": "10 min"}
+    settings = {"simulation.duration": "10 min", "exact": True}
     samples, _ = simulated(load_config("anhydride-bed", settings))
     config = load_config("anhydride-bed", settings | {"signals.T204_PV.offset": offset})
     engine = Engine(config)

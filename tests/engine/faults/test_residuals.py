@@ -1,11 +1,11 @@
-"""The band and the quality answer to the instruments, for every observer."""
+"""The quality answers to the instruments for every observer, also without the bank of faults."""
 
 import numpy as np
 import pytest
-from softsensor.engine.evidence import Residuals
 
+from softsensor.engine.faults.residuals import Residuals
 from softsensor.samples import Quality
-from tests.support.units import T0, WASHOUT, at, run, steady, unit
+from tests.support.units import WASHOUT, at, run, steady, unit
 
 GOOD, UNCERTAIN = Quality.GOOD, Quality.UNCERTAIN
 HEATED = {
@@ -37,21 +37,20 @@ def heated(ticks, probe=1.0):
     ]
 
 
-def test_results_that_stay_outside_the_band_widen_it_until_they_agree_again():
+def test_results_that_stay_outside_the_band_lower_the_quality_until_they_agree_again():
     config = unit(diagnose=False, reactor__states__c__drift=0.001)
     results = [at(1800 + 600 * i, "assay", 2.07 if i < 6 else 2.0) for i in range(14)]  # 3.5 sd off, so no outlier
     estimates, undisturbed = run(config, [*steady(340), *results]), run(config, steady(340))
     assert {check.verdict for estimate in estimates for check in estimate.lab} == {"used"}
     assert estimates[170].reasons == ("assay results disagree with the model",)
-    assert estimates[170].sd["c"] > 2 * undisturbed[170].sd["c"]
     assert (estimates[-1].quality, estimates[-1].sd["c"]) == (GOOD, pytest.approx(undisturbed[-1].sd["c"], rel=0.01))
 
 
 def test_with_a_true_band_the_lab_raises_an_alarm_under_two_thousandths_of_the_time():
     residuals, alarms = Residuals(), 0
     for surprise in np.random.default_rng(1).normal(size=30_000).tolist():
-        residuals = residuals.after(surprise, 1.0, settled=True)
-        alarms += residuals.strain > 1
+        residuals = residuals.after(surprise)
+        alarms += residuals.test_ratio > 1
     assert 0 < alarms < 60
 
 
@@ -77,7 +76,7 @@ def test_results_overrule_the_model_only_if_the_balances_allow_them(observer, re
 
 
 @pytest.mark.parametrize(
-    ("probe", "reasons"), [(1.0, ()), (1.5, ("the measurements do not fit the model, above all probe against TI",))]
+    ("probe", "reasons"), [(1.0, ()), (1.5, ("the measurements do not fit the model, above all probe",))]
 )
 def test_a_spare_sensor_is_checked(probe, reasons):
     assert run(unit(HEATED, observer="asymptotic"), heated(120, probe))[-1].reasons == reasons
@@ -114,36 +113,19 @@ def test_a_total_is_not_good_again_after_its_input_was_lost():
     assert run(config, samples[:50] + samples[110:])[-1].quality == UNCERTAIN
 
 
-@pytest.mark.parametrize("result_at", [9000, None])
-def test_a_misfit_that_the_filter_has_absorbed_stands_until_the_lab_decides(result_at):
-    config = unit(reactor__states__c__drift=0.5, diagnose=False, window="3 h")
-    samples = [one._replace(value=3.5) if 0 <= one.sampled_at - T0 - 3000 < 120 else one for one in steady(600)]
-    samples = [one._replace(value=2.0) if one.signal == "feed" else one for one in samples]
-    assays = [at(time, "assay", 2.0) for time in (1500, result_at) if time]
-    estimates = run(config, [*samples, *assays])
-    alarmed = [k for k, one in enumerate(estimates) if any("do not fit" in reason for reason in one.reasons)]
-    good_from = 300 if result_at else alarmed[-1] + 360
-    assert 100 < alarmed[-1] < 200
-    assert {one.quality for one in estimates[alarmed[0] : good_from]} == {UNCERTAIN}
-    assert estimates[good_from].quality == GOOD
-
-
-@pytest.mark.parametrize(("off", "quality"), [(2.5, GOOD), (3.8, UNCERTAIN)])
-def test_a_result_that_chance_hardly_explains_is_used_but_leaves_a_doubt(off, quality):
-    [plain] = [check for one in run(unit(), [*steady(70), at(1800, "assay", 2)]) for check in one.lab]
-    results = [at(1800, "assay", plain.predicted + off * plain.sd), at(2700, "assay", 2.0)]
-    estimates = run(unit(), [*steady(120), *results])
-    assert estimates[60].lab[0].verdict == "used"
-    assert [one.quality for one in estimates[59:91]] == [GOOD, *[quality] * 30, GOOD]
+def test_without_a_bank_a_disagreement_is_not_put_down_to_the_accuracy():
+    last = run(unit(HEATED, observer="rate-filter", exact=False), heated(120, probe=1.5))[-1]
+    assert last.quality == UNCERTAIN
+    assert "do not fit the model within the accuracy of" in last.reasons[-1]
 
 
 def test_half_an_agreement_does_not_clear_the_labs_alarm():
     calm = alarmed = Residuals()
     for surprise in (4.0, -4.0):
-        alarmed = alarmed.after(surprise, 1.0, settled=True)
+        alarmed = alarmed.after(surprise)
     for surprise in [1.6, -1.6] * 10:
-        calm, alarmed = (one.after(surprise, 1.0, settled=True) for one in (calm, alarmed))
-    assert (calm.concern("assay"), alarmed.concern("assay")) == ("", "assay results disagree with the model")
+        calm, alarmed = (one.after(surprise) for one in (calm, alarmed))
+    assert (calm.alarmed, alarmed.alarmed) == (False, True)
     for surprise in [0.8, -0.8] * 2:
-        alarmed = alarmed.after(surprise, 1.0, settled=True)
-    assert not alarmed.concern("assay")
+        alarmed = alarmed.after(surprise)
+    assert not alarmed.alarmed

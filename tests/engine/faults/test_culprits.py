@@ -2,12 +2,9 @@
 
 import re
 
-import numpy as np
 import pytest
-from softsensor.engine.diagnosis.faults import Fault, corrected
 
 from softsensor.config.load import load_config
-from softsensor.models.build import build_model
 from softsensor.samples import Quality
 from tests.support.faulty import ESTERS, diagnosed, healthy, misread, swapped, wrong_and_good
 from tests.support.units import at, rmse, run, simulated, unit
@@ -85,11 +82,11 @@ def test_what_the_data_cannot_tell_apart_is_named_together():
     assert {"T_cool", "T_in"} <= diagnosis.names
 
 
-def test_two_faults_are_not_passed_off_as_one():
+def test_two_faults_are_both_named():
     samples, truths = healthy()
     spoiled = misread(swapped(samples, "T_in", "T_cool"), "assay", lambda v, h: 1.5 * v, 3)
     estimates, diagnoses = diagnosed(unit(ESTERS), spoiled)
-    assert "model lacks something" in diagnoses[-1].text or "something else" in diagnoses[-1].text
+    assert diagnoses[-1].names == {"assay", "T_in and T_cool"}
     assert wrong_and_good(estimates, truths) < 0.05
 
 
@@ -155,13 +152,6 @@ def test_suspects_that_fit_alike_stay_named_once_the_onset_has_left_the_record()
     feeds = [at(30 * k, "feed", 2 + 0.01 * (-1) ** k) for k in range(4000)]
     _, diagnoses = diagnosed(config, sorted([*assays, *feeds], key=lambda one: one.received_at))
     assert diagnoses[-1].names == {"assay", "feed"}
-
-
-def test_an_offset_is_not_taken_off_a_flow_that_reads_exactly_nothing():
-    model = build_model(unit())
-    frames = np.array([[3.0, 0.0, np.nan], [0.0, 0.0, np.nan]])
-    faults = [Fault("offset", "feed", 0, size=1.0), Fault("offset", "probe", 0, size=1.0)]
-    assert corrected(frames, 0, faults, model)[:, :2].tolist() == [[2, -1], [0, -1]]
 
 
 def test_a_wall_that_fouls_is_named_beside_the_thermometers_that_it_resembles():

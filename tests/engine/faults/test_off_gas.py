@@ -65,6 +65,6 @@ def test_it_settles_although_the_first_readings_move_it_to_another_start(estimat
         assert (np.abs([*estimate.values.values()] - true) < 3 * np.array([*estimate.sd.values()])).all()
 
 
-def test_a_step_that_the_filter_absorbs_within_minutes_is_still_examined(estimates_and_truth):
+def test_a_step_that_the_filter_absorbs_within_minutes_is_still_named(estimates_and_truth):
     estimates, _ = estimates_and_truth
     assert all("CO2 has read" in " ".join(one.reasons) for one in estimates[FAULT + HOUR :])
