@@ -36,14 +36,18 @@ def test_the_tutorial_leads_from_two_files_to_a_live_estimate(tmp_path, monkeypa
             assert old in config
             config = config.replace(old, new)
         (tmp_path / "r101.toml").write_text(config, encoding="utf-8")
-        assert "r101 can run" in invoke(*check)
-        assert scores(first := invoke(*replay)) == (0.07, 0.15)
-        assert "--free reactor.energy.wall" in first
+        checked = invoke(*check)
+        assert "Error budget" in checked
+        assert "r101 can run" in checked
+        assert scores(first := invoke(*replay)) == (0.04, 0.15)
+        assert "Diagnosis" not in first
+        quality = pl.read_csv(tmp_path / "estimates.csv")["quality"]
+        assert quality[180:].unique().to_list() == ["good"]
 
-        invoke(*fit)
+        assert "the fitted values are better" in invoke(*fit)
         wall = tomllib.loads((tmp_path / "tuned.toml").read_text(encoding="utf-8"))["reactor"]["energy"]["wall"]
-        assert float(wall.removesuffix("kW/K")) == pytest.approx(4, abs=0.05)
-        assert scores(invoke(*replay_tuned)) == (0.02, 0.15)
+        assert float(wall.removesuffix("kW/K")) == pytest.approx(3.9, abs=0.05)
+        assert scores(invoke(*replay_tuned)) == (0.03, 0.15)
 
         with subprocess.Popen([*COMMAND, *run, "--set", "http.listen=127.0.0.1:0"]) as daemon:
             try:
