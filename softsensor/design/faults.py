@@ -76,8 +76,8 @@ def _signatures(
 
 def _noticed(signature: Array, misfit: float) -> float:
     """The size whose likelihood ratio suffices, once the bank has allowed for the form of the model."""
-    information, fourth = float(signature @ signature) + 1e-150, float(signature**2 @ signature**2) + 1e-300
-    return math.sqrt(2 * _NOTICED * (1 + misfit**2 * information**2 / fourth) / information)
+    information, extent = float(signature @ signature) + 1e-150, float(np.abs(signature).sum())
+    return math.sqrt(2 * _NOTICED * (1 + (misfit * extent) ** 2 / information) / information)
 
 
 def _confused(names: list[str], signatures: Array) -> list[list[str]]:

@@ -91,9 +91,6 @@ class Tracker:
         doubted = [field for field, is_known in zip(self.model.fields, known, strict=True) if field.sd and not is_known]
         self._offsets = self.model.per_entry([f.role in ("offset", "error") for f in self.model.fields]).nonzero()[0]
         self._offsets = self._offsets[: len(self._offsets) * observer.has_covariance]
-        self._is_lab = np.isin(
-            np.arange(observer.inputs + len(self.model.sensors)), observer.inputs + np.array(self.model.lab)
-        )
         self._contest = (isinstance(observer, KalmanFilter) and Contest(observer, doubted)) or None
 
     @property
@@ -294,19 +291,22 @@ class Tracker:
         if bank and self.bank and self.bank.suspects_a_mix_up(bank):
             return track._replace(rivals=None)
         plain = self.bank.uncompensated(state, bank) if bank and self.bank else state
-        rivals, leader = self._contest.step(
-            rivals, plain, np.where(self._is_lab, frame, read), dt, settled=twin is None
-        )
+        rivals, leader = self._contest.step(rivals, plain, read, dt, settled=twin is None)
         if leader is plain:
             return track._replace(rivals=rivals)
-        # The new leader explains what the bank was sure of. Anything less keeps its evidence.
-        goes_on = bank is not None and bank.verdict.changed_at is None and bank.verdict.finding is None
+        # A leader on another branch explains what the bank was sure of. Anything less keeps its evidence.
+        is_sure = bank is not None and (bank.verdict.changed_at is not None or bank.verdict.finding is not None)
+        goes_on = bank is not None and not (is_sure and self._are_apart(plain, leader, frame))
         if goes_on:
             leader = leader + (state - plain)
         track = track._replace(
             state=leader, twin=None if twin is None else self._beside(leader, twin - state), rivals=rivals
         )
         return track if goes_on else self.with_bank(track, read, tick + 1, ())
+
+    def _are_apart(self, state: State, other: State, frame: Frame) -> bool:
+        own, theirs = self.observer.read(state, frame), self.observer.read(other, frame)
+        return bool((np.abs(np.subtract(own.values, theirs.values)) > GATE * np.array(own.sd)).any())
 
     def unforgotten(self, state: State, twin: State, widest_gap: Array, frame: Frame) -> Array:
         """Per estimate: how far a full first sd would still move it, or zero if that no longer matters."""

@@ -24,8 +24,8 @@ def test_an_offset_between_two_sensors_is_noticed_as_their_mean_difference_shows
     )
     readings = len(review.reference.states)
     found = {one.name: one for one in review.exposures.each}
-    # Half of the readings, each a difference with an sd of 0.1·√2, must give 15 nats beyond a misfit of 0.05 sd in each.
-    counted = readings / 2 / (1 + 0.05**2 * readings / 2)
+    # Half of the readings, each a difference with an sd of 0.1·√2, must give 15 nats beyond a misfit of 0.03 sd.
+    counted = readings / 2 / (1 + 0.03**2 * readings / 2)
     assert found["one"].sudden == pytest.approx(0.1 * math.sqrt(2 * 30 / counted), rel=0.03)
     assert review.exposures.confused == [["one", "two"]]
 

@@ -105,7 +105,7 @@ def test_on_a_linear_model_it_is_the_least_squares_solution_across_blocks_and_la
 
 
 def test_on_a_tube_without_kinetics_it_lowers_the_error_and_its_band_holds():
-    folder, config = ROOT / "replay_data" / "etbe", load_config("etbe")
+    folder, config = ROOT / "replay_data" / "etbe", load_config("etbe", {"exact": True})  # as its instruments are
     truth = pl.read_csv(folder / "truth.csv")["ethanol_out"].to_numpy()
     live, rows = (replayed(config, folder / "log.csv", folder / "lab.csv", hindsight=one) for one in (False, True))
     before, after = ((column(one, "ethanol_out") - truth)[120:] for one in (live, rows))
@@ -142,7 +142,8 @@ def test_rows_before_the_alarm_are_not_good_once_the_fault_is_known(tmp_path, di
     alarm, known_from = (100 + np.argmin(good(one)[100:]) for one in (live, rows))
     assert 200 < known_from < alarm - 30
     assert not (good(rows) & ~good(live))[100:].any()
-    assert (np.abs(column(rows, "c") - 2) < 3 * sd(rows, "c"))[good(rows)].all()
+    if diagnose:  # only the bank's band allows for a fault that has not been found
+        assert (np.abs(column(rows, "c") - 2) < 3 * sd(rows, "c"))[good(rows)].all()
 
 
 def test_readings_without_their_input_do_not_make_a_good_row_wrong(tmp_path):

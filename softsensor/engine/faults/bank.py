@@ -24,7 +24,9 @@ ALARM, _CLEARED = 0.95, 0.5
 """The probabilities of a fault above which a diagnosis is given, and below which it is withdrawn."""
 
 _NAMED, _MOST_NAMED = 0.9, 3  # the suspects that hold this share of the probability are named, up to so many
-_CERTAIN, _LIKELY, _UNLIKELY = 0.99, 0.9, 0.05  # that something has changed; that it is a fault
+_CERTAIN, _UNLIKELY = 0.99, 0.05  # that something has changed; that it is a fault
+_MASKING = 25.0  # ln of odds that the model's form has gathered; more would hide a real fault, so it is dropped
+_HARMLESS = 0.5  # sd by which a fault may move an estimate, and leave it good
 _SUDDEN = 4.0  # sd: an innovation that gets an onset of its own
 _UNEXPLAINED = 25.0  # NIS beyond what chance gives a block: a second change
 _STILL = 20  # equal readings; noise that is half a deadband gives so many once in a thousand times
@@ -44,7 +46,7 @@ class Suspect(NamedTuple):
 class Finding(NamedTuple):
     suspects: tuple[Suspect, ...]  # the likeliest first
     tick: int
-    harmful: bool  # whether it has moved an estimate by more than its sd, or would have
+    harmful: bool  # whether it has moved an estimate noticeably, or would have
 
 
 class Verdict(NamedTuple):
@@ -316,7 +318,8 @@ class FaultBank:
         of, weighing, k = self.hypotheses, self._weighing, self._k
         posterior, verdict = bank.posterior, bank.verdict
         scales = verdict.scales._replace(origin=tick + 1)
-        changed_at = None if mixture.of_filters[0] > 1 - _CERTAIN else verdict.changed_at or tick
+        is_calm = mixture.of_filters[0] > 1 - _CERTAIN and mixture.log_evidence < _MASKING
+        changed_at = None if is_calm else verdict.changed_at or tick
         verdict = verdict._replace(
             scales=scales, changed_at=changed_at, pushes=np.append(self._signatures.pushes(state, frame), 0.0)
         )
@@ -332,9 +335,9 @@ class FaultBank:
 
         mean, covariance = weighing.moments(posterior, mixture)
         families, onsets = mixture.families, mixture.onsets
-        # Until a fault is likely, it only widens the band, so that the estimate of a sound plant does not pay for it.
+        # Until a fault is diagnosed, it only widens the band, so that no good estimate rests on a guess.
         doubtful = ~of.of_the_plant[families]
-        if doubtful.any() and mixture.weights @ doubtful < _LIKELY:
+        if doubtful.any() and verdict.finding is None:
             left_out = posterior.changes.effect.reshape(len(mean), -1)[:, mixture.which] @ (mixture.means * doubtful)
             mean, covariance = mean - left_out, covariance + np.outer(left_out, left_out)
             mixture = mixture._replace(means=mixture.means * ~doubtful)
@@ -410,7 +413,7 @@ class FaultBank:
             self._filter.read(one, frame).sd or [] for one in (state, self._filter.layout.filled(state, P=harm))
         )
         was_harmful = before and before.harmful and tick - before.suspects[0].onset > BLOCK  # a first guess may change
-        harmful = bool(was_harmful or verdict.stuck.any() or np.greater(moved, own).any())
+        harmful = bool(was_harmful or verdict.stuck.any() or np.greater(moved, _HARMLESS * np.array(own)).any())
         same = before and suspects and before.suspects[0][::4] == suspects[0][::4] and before.harmful == harmful
         if before and (not suspects or (same and (tick - before.tick) * self._period < _REWORDED)):
             return verdict

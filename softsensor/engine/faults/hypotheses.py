@@ -53,7 +53,8 @@ _PROBABILITIES: dict[Kind, tuple[float, float]] = {
 """That a plant has some fault of this kind: one that began while it was watched, and one that was there before."""
 
 _RATE_CHANGES = 0.3  # nothing is known of an unknown rate, so what a change of it can explain is no sign of a fault
-_DISTURBANCE_CHANGES = 0.1  # one that is said to drift may well move in steps instead
+_DISTURBANCE_CHANGES = 0.1  # a restless one may well move in steps instead
+_RESTLESS = 8 * 3600.0  # s, within which its drift amounts to its first sd
 _RATE = "the rate of "
 
 SIZES = np.array([6.0, 30.0, 300.0])
@@ -62,7 +63,7 @@ SIZES = np.array([6.0, 30.0, 300.0])
 _SHARES = 0.97, 0.03, 0.0
 _SHARES_IF_MISREAD = 0.9, 0.095, 0.005  # a measurement can be off by anything, as in another unit
 
-_MISFIT, _MISFIT_OF_AN_INPUT, _MISFIT_OF_DYNAMICS = 0.05, 0.1, 0.2
+_MISFIT, _MISFIT_OF_AN_INPUT, _MISFIT_OF_DYNAMICS = 0.03, 0.08, 0.12
 """By how many sd the form of a sound model may put each innovation off, in the way of a family. A model errs above all
 in its dynamics, which looks like a wrong number or a lag, less like a wrong input, and least like a wrong sensor."""
 
@@ -153,8 +154,9 @@ class Hypotheses:
         return (later, at_first) if family.kind == "terms" else (later / of_its_kind, at_first / of_its_kind)
 
     def _is_of_a_disturbance(self, family: Family) -> bool:
+        """Of one that is said to be restless, unlike a catalyst that decays."""
         field = self.model.field(family.targets[0]) if family.kind in ("jump", "trend") else None
-        return bool(field and field.disturbance)
+        return bool(field and field.disturbance and field.drift * math.sqrt(_RESTLESS) > field.sd)
 
     def _group_of(self, family: Family) -> int:
         first = family._replace(kind=_ADDS_TO.get(family.kind, family.kind))

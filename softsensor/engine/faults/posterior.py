@@ -43,6 +43,7 @@ _NEGLIGIBLE = 1e-3  # probability
 _LEAST_RATIO = 1.5  # a hypothesis is averaged in only as far as the readings have made it likelier than this
 _STANDS = 0.05  # the probability from which a lasting fault is kept when the mixture is reduced
 _MOST_STANDING = 8
+_SHAPE_ERROR = 0.002  # of the leader's ln odds: no signature is so exact that a smaller difference tells two apart
 _IMPLICATED = 2.0  # ln of a likelihood ratio
 _STILL_ODDS = math.log(1000.0)  # for an error of a noisy signal that does not move at all
 
@@ -56,7 +57,7 @@ class Changes(NamedTuple):
     log_prior: Array  # but for its age and its size
     onset: Array  # tick
     log_odds: Array  # as they were last worked out
-    fourth: Array  # Σ g⁴, which says over how many readings the information is spread
+    extent: Array  # Σ |g|, which says over how many readings the information is spread
     joint: Array  # (terms, ages, terms): the whole information matrix of the hypothesis on all balances
     births: int
 
@@ -163,7 +164,7 @@ class Weighing:
 
     def _fill(self, changes: Changes, age: int, tick: int, log_prior: Array) -> None:
         """In place: a new hypothesis of each family."""
-        changes.effect[:, age] = changes.fourth[age] = changes.joint[:, age] = 0
+        changes.effect[:, age] = changes.extent[age] = changes.joint[:, age] = 0
         changes.effect[: self.k, age] = self._of.impulses
         changes.score[age] = self._first_information
         changes.information[age] = np.where(self._own & (self._first_information == 0), 1.0, self._first_information)
@@ -288,13 +289,13 @@ class Weighing:
         forced[:, 1:, self._outlier] = 0  # an older one was of another sample
         forced = forced.reshape(len(forced), -1)
         g = (whiten[0] @ G) @ effect + forced[k:]
-        effect, squares = A @ effect - gain[0] @ g, g * g
+        effect = A @ effect - gain[0] @ g
         effect[:k] += forced[:k]
         changes = changes._replace(
             effect=effect.reshape(n, *shape),
             score=changes.score + (r[0] @ g).reshape(shape),
-            information=changes.information + squares.sum(axis=0).reshape(shape),
-            fourth=changes.fourth + np.vecdot(squares.T, squares.T).reshape(shape),
+            information=changes.information + np.vecdot(g.T, g.T).reshape(shape),
+            extent=changes.extent + np.abs(g).sum(axis=0).reshape(shape),
             joint=changes.joint + np.einsum("rai,raj->iaj", *[g.reshape(-1, *shape)[..., self._joint]] * 2),
         )
         peaks = np.maximum(filters.peaks, log_ratios)
@@ -314,11 +315,14 @@ class Weighing:
         log_odds, log_ratio, precision = self._components(changes, tick, scales)
         # What is known of a lab's clock depends on when its results came, so that counts only by its odds.
         log_ratio = np.where(self._clocks, log_odds, log_ratio)
-        for j in np.flatnonzero(scales.still * self._is_measured).tolist():
-            # The error of a stuck sensor takes any course. If it is implicated at all, it explains what the others do.
-            if log_ratio[..., j].max() > _IMPLICATED and log_odds.max() > _STILL_ODDS:
+        for j in np.flatnonzero(scales.still).tolist():
+            # The error of a stuck signal takes any course, so if it is implicated, it explains what the others do.
+            needed = _IMPLICATED if self._is_measured[j] else log_odds.max() / 2  # an input may well be at rest
+            if log_ratio[..., j].max() > needed and log_odds.max() > _STILL_ODDS:
                 log_odds[..., j] += log_odds.max() - log_odds[..., j].max() + _STILL_ODDS
         of_the_model, of_each = self._of_the_model(changes, log_odds, log_ratio), np.logaddexp.reduce(log_odds, axis=0)
+        leading = log_odds.max()
+        log_odds = leading + (log_odds - leading) / (1 + _SHAPE_ERROR * max(leading, 0.0))
         log_odds, log_ratio = log_odds - of_the_model, log_ratio - of_the_model
         ratios = np.append(0.0, ratios[1:] - of_the_model)
         # A burst that has passed leaves the state of the null hypothesis, and keeps the evidence that it gained.
@@ -354,14 +358,13 @@ class Weighing:
     def _of_the_model(self, changes: Changes, log_odds: Array, log_ratio: Array) -> float:
         """How much of the leader's ln likelihood ratio the form of the model may account for.
 
-        No model is right in every detail, and the same small misfit comes again in each transient. Over N readings it
-        adds ε²·N times as much to the variance of a score as the noise does. So evidence that is thin never adds up.
+        No model is right in every detail, and the same small misfit comes again in each transient. It adds (ε·Σ|g|)² to
+        the variance of a score, where the noise gives Σg². So evidence that is thin never adds up.
         """
         leader = log_odds.argmax()
         which = leader % changes.score.size
-        if not (fourth := changes.fourth.take(which)) > 0:
-            return 0.0
-        share = self._of.misfits[which % self._count] ** 2 * changes.information.take(which) ** 2 / fourth
+        misfit = self._of.misfits[which % self._count] * changes.extent.take(which)
+        share = misfit**2 / (changes.information.take(which) + 1e-300)
         return max(log_ratio.take(leader), 0.0) * share / (1 + share)
 
     def moments(self, posterior: Posterior, mixture: Mixture) -> tuple[Array, Array]:

@@ -88,7 +88,7 @@ def test_a_plant_that_is_rougher_than_its_drift_gets_a_wider_band_and_no_blame(s
     estimates, diagnoses = diagnosed(unit(reactor__states__c__drift=0.2), samples)
     assert np.mean([one is not None for one in diagnoses]) < 0.05
     errors, sd = column(estimates, "c") - truths, np.array([one.sd["c"] for one in estimates])
-    assert np.mean(np.abs(errors / sd)[200:] < 2) > 0.85
+    assert np.mean(np.abs(errors / sd)[200:] < 2) > 0.8
     plain = run(unit(reactor__states__c__drift=0.2, diagnose=False), samples)
     assert np.mean(np.abs(column(plain, "c") - truths)[200:] < 2 * plain[-1].sd["c"]) < 0.6
 

@@ -149,7 +149,7 @@ def test_a_step_of_an_input_shows_as_soon_as_the_estimate_has_it():
 
 
 def test_a_band_that_a_fault_has_widened_widens_the_forecast():
-    disagreeing = [*steady(200), *(at(30 * tick, "assay", 2.07) for tick in range(60, 200, 10))]
+    disagreeing = [one._replace(value=one.value + (k > 200 and k % 2) * k / 600) for k, one in enumerate(steady(200))]
     config = unit(forecasts=SOON)
     calm, strained = run(config, steady(200))[-1], run(config, disagreeing)[-1]
     assert strained.sd["c"] > 1.2 * calm.sd["c"]

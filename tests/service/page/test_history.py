@@ -48,6 +48,8 @@ async def worked_out(client, **asked):
 @pytest.mark.parametrize("daemon_was_down", [False, True])
 async def test_a_filled_outage_is_what_timely_readings_would_have_given(config, daemon_was_down):
     """The journal begins a new segment in the middle of it."""
+    # The lab's results stay late, and a bank would still show the difference after the filter has forgotten it.
+    config = tank(SETTINGS, state_dir=config.state_dir, diagnose=False)
     past, lost = Yesterday(config), range(80, 130)
     if daemon_was_down:
         past.live(range(80)).live(range(130, 160), lost, filled_at=131)

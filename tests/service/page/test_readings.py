@@ -76,7 +76,7 @@ def test_each_cause_of_a_diagnosis_stands_beside_its_mend():
     diagnosis = Diagnosis("either of many", suspects, options, ambiguous=True, harmful=True, blind=False)
     told = words("parts.html", "diagnosed", diagnosis)
     assert (
-        "they are swapped. Check the wiring. k is wrong. Fit it. the plant changed. The estimates are corrected" in told
+        "they are swapped. Check the wiring. k is wrong. Fit it. the plant changed. The estimates and their bands" in told
     )
     estimate = Estimate(0, {}, {}, Quality.UNCERTAIN, ("feed is stale", diagnosis.reason))
     unit = latest(tank(), estimate=estimate, diagnosis=diagnosis)
@@ -86,7 +86,7 @@ def test_each_cause_of_a_diagnosis_stands_beside_its_mend():
 
 @pytest.mark.parametrize("offset", [{"value": 2.0}, {"sd": 2.0}])
 def test_a_profile_shows_a_reading_less_its_known_or_estimated_offset(offset):
-    settings = {"simulation.duration": "10 min", "exact": True}
+    settings = {"simulation.duration": "10 min", "exact": True, "diagnose": False}
     samples, _ = simulated(load_config("anhydride-bed", settings))
     config = load_config("anhydride-bed", settings | {"signals.T204_PV.offset": offset})
     engine = Engine(config)
