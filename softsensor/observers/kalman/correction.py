@@ -32,7 +32,9 @@ class Corrected(NamedTuple):
 
 
 class Correction:
-    def __init__(self, s: Structure, modes: Modes, measurements: tuple[int, ...]) -> None:
+    """The gain is the one that would be best if the modes `as_known` were known."""
+
+    def __init__(self, s: Structure, modes: Modes, measurements: tuple[int, ...], as_known: tuple[int, ...]) -> None:
         self.measurements = rows = [*measurements]
         self._curved = [j for j, i in enumerate(rows) if is_curved(s, i)]
         m, k, z, (frame, y) = len(rows), modes.k, modes.z, frame_symbols(s)
@@ -41,7 +43,7 @@ class Correction:
 
         innovation, H, D, _ = whitened(s, s.x, y)
         innovation, H = innovation[rows, :], H[rows, :] @ basis[: s.n, :]
-        K, W = gain(P, H, ca.SX.eye(m), _whiten)
+        K, W = gain(_given(P, as_known), H, ca.SX.eye(m), _whiten)
         corrected, after = z + basis @ (K @ innovation), ca.SX(so_far)
         after[rows, :] = W @ innovation
         after[-1] -= ca.sum1(ca.log(ca.diag(W)))
@@ -81,6 +83,13 @@ class Correction:
         T[k:][self.measurements] = parts.W.dot(shown)
         for row, j in enumerate(self._curved):
             T[:k] += parts.K[:, [j]] * parts.turns[row].dot(T[:k])
+
+
+def _given(P: Symbolic, known: tuple[int, ...]) -> Symbolic:
+    """The covariance if these entries were known."""
+    for i in known:
+        P = P - P[:, i] @ (P[i, :] / ca.if_else(P[i, i] == 0, 1, P[i, i]))
+    return P
 
 
 def _whiten(S: Symbolic) -> Symbolic:

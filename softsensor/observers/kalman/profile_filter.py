@@ -10,13 +10,13 @@ The noise of the inputs is added to P through B⁺·Γ·∂f/∂u.
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from softsensor.models.model import Model
+from softsensor.models.model import Field, Model
 from softsensor.numerics.flow import Diverged
 from softsensor.numerics.kernel import Array, Kernel
 from softsensor.observers.base import Frame, State
@@ -39,7 +39,13 @@ class Extension(NamedTuple):
 
 
 class ProfileFilter(KalmanFilter):
-    def __init__(self, model: Model, extension: Extension | None = None) -> None:
+    """`lab_only` names disturbances that only lab results may correct.
+
+    The online measurements get the gain that they would have if those were known, while P goes on counting what
+    their error does.
+    """
+
+    def __init__(self, model: Model, extension: Extension | None = None, lab_only: Sequence[Field] = ()) -> None:
         self.extension = extension = extension or Extension()
         self.modes = modes = model.once(Modes, extension.extend, extension.choice)
         sd, drift = (modes.weights @ [(field.sd, field.drift) for field in model.fields]).T
@@ -48,17 +54,17 @@ class ProfileFilter(KalmanFilter):
         self._errors = slice(model.n - model.errors, model.n)
         self._numbers = np.concatenate([model.numbers, extension.tuning, extension.fading])
         self._linearise, self._transition = modes.linearise.given(self._numbers), modes.transition.given(model.numbers)
-        self._online = self._group(model.online)
+        self._online = self._group(model.online, [modes.profile_modes + one.start - model.moving for one in lab_only])
         self._evidence = slice(self.layout.place("bias").start, self.layout.place("misfit").stop)
         self._P, self._lab_columns = self.layout.place("P"), [self.inputs + i for i in model.lab]
 
-    def _group(self, measurements: list[int]) -> _Group:
-        correction = self.model.once(Correction, self.modes, tuple(measurements))
+    def _group(self, measurements: list[int], as_known: list[int]) -> _Group:
+        correction = self.model.once(Correction, self.modes, tuple(measurements), tuple(as_known))
         return correction, correction.kernel.given(self._numbers)
 
     @cached_property
     def _lab(self) -> _Group:
-        return self._group(self.model.lab)
+        return self._group(self.model.lab, [])
 
     def prediction(self, z: Array, frame: Frame, dt: float) -> Prediction:
         z, phi, half_Q, _, noise = self._moved(z, frame[: self.inputs], dt)

@@ -15,8 +15,8 @@ import numpy as np
 
 from softsensor.config.schema import Config
 from softsensor.models.accuracy import with_errors
-from softsensor.models.model import Model, per_structure
-from softsensor.models.observability.ranks import at_typical_point, rate_effects, turnovers
+from softsensor.models.model import Field, Model, per_structure
+from softsensor.models.observability.ranks import adds_a_direction, at_typical_point, rate_effects, turnovers
 from softsensor.models.rates import QUICKEST_TURNOVER
 from softsensor.models.structure import Structure
 from softsensor.numerics.kernel import Array, Kernel, Symbolic, flat
@@ -44,7 +44,7 @@ def build(model: Model, config: Config) -> Observer:
         fading=np.tile(fading, len(sizes)),
         tuning=np.append(sizes / (500 * config.period), share * tuning.drift / np.sqrt(_HOUR)),
     )
-    return ProfileFilter(with_errors(model, config), extension)
+    return ProfileFilter(with_errors(model, config), extension, _mistakable_for_rates(model, K))
 
 
 def _with_rates(s: Structure, smoothness: Hashable) -> Extended:
@@ -75,6 +75,30 @@ def _factor_sizes(s: Structure) -> Kernel:
 def _typical_factors(model: Model) -> Array:
     sizes = at_typical_point(model, _factor_sizes(model))[:, 0]
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def _mistakable_for_rates(model: Model, K: Array) -> list[Field]:
+    """Disturbances whose effect on the states that are measured online a change of rate could mimic.
+
+    A fouled wall looks to a thermocouple like a faster reaction. The filter would tell them apart only by its
+    assumption that rates are smooth, and be led astray by it, so these are left to the lab.
+    """
+    entries = [i for field in model.measured_online for i in range(model.n)[field.entries]]
+    by_rates, by_disturbances = K[entries].T, at_typical_point(model, _disturbance_effects(model))[entries].T
+    in_sensors = model.fields_read_by(model.used)
+    return [
+        field
+        for field in model.fields
+        if field.disturbance
+        and field.role == "state"
+        and field not in (*in_sensors, *model.only_for_a_start)
+        and not adds_a_direction(by_rates, by_disturbances[field.start - model.moving])
+    ]
+
+
+@per_structure
+def _disturbance_effects(s: Structure) -> Kernel:
+    return s.of_x_and_u(ca.jacobian(s.without_kinetics()[0], s.x[s.moving :, :]))
 
 
 @cache

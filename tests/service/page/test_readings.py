@@ -76,7 +76,8 @@ def test_each_cause_of_a_diagnosis_stands_beside_its_mend():
     diagnosis = Diagnosis("either of many", suspects, options, ambiguous=True, harmful=True, blind=False)
     told = words("parts.html", "diagnosed", diagnosis)
     assert (
-        "they are swapped. Check the wiring. k is wrong. Fit it. the plant changed. The estimates and their bands" in told
+        "they are swapped. Check the wiring. k is wrong. Fit it. the plant changed. The estimates and their bands"
+        in told
     )
     estimate = Estimate(0, {}, {}, Quality.UNCERTAIN, ("feed is stale", diagnosis.reason))
     unit = latest(tank(), estimate=estimate, diagnosis=diagnosis)
