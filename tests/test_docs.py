@@ -60,9 +60,15 @@ def printed_by(page, folder):
 
 
 def test_the_readme_quotes_the_diagnosis_that_the_guide_leads_to(tmp_path):
-    diagnosis = r"Diagnosis, [-\d: ]+ to [-\d: ]+: T_z2 has read [^,]*high since about 10:00"
+    diagnosis = r"Diagnosis, [-\d: ]+ to [-\d: ]+: T_z2 has read [^,]*high since about 10:00, by 1.5 K \(probability"
     assert re.search(diagnosis, (ROOT / "README.md").read_text(encoding="utf-8"))
     assert re.search(diagnosis, printed_by("guides/diagnosis.md", tmp_path))
+
+
+def test_the_ordinary_instruments_of_the_manual_raise_no_alarm(tmp_path):
+    printed = printed_by("guides/simulate.md", tmp_path)
+    assert float(re.search(r"([\d.]+)% good", printed)[1]) > 95
+    assert "Diagnosis" not in printed
 
 
 def test_every_option_that_the_manual_gives_to_a_command_exists():

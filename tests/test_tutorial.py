@@ -18,7 +18,7 @@ TUTORIAL = (ROOT / "docs/start/tutorial.md").read_text(encoding="utf-8")
 def scores(output):
     """The RMSE of the estimate, and of holding the last lab value."""
     row = re.search(r"^HPLC_A +mol/L.*", output, re.MULTILINE)[0].split()
-    return round(float(row[4]), 2), round(float(row[7]), 2)
+    return float(row[4]), round(float(row[7]), 2)
 
 
 def test_the_tutorial_leads_from_two_files_to_a_live_estimate(tmp_path, monkeypatch):
@@ -39,7 +39,7 @@ def test_the_tutorial_leads_from_two_files_to_a_live_estimate(tmp_path, monkeypa
         checked = invoke(*check)
         assert "Error budget" in checked
         assert "r101 can run" in checked
-        assert scores(first := invoke(*replay)) == (0.04, 0.15)
+        assert scores(first := invoke(*replay)) == pytest.approx((0.045, 0.15), abs=0.002)
         assert "Diagnosis" not in first
         quality = pl.read_csv(tmp_path / "estimates.csv")["quality"]
         assert quality[180:].unique().to_list() == ["good"]
@@ -47,7 +47,7 @@ def test_the_tutorial_leads_from_two_files_to_a_live_estimate(tmp_path, monkeypa
         assert "the fitted values are better" in invoke(*fit)
         wall = tomllib.loads((tmp_path / "tuned.toml").read_text(encoding="utf-8"))["reactor"]["energy"]["wall"]
         assert float(wall.removesuffix("kW/K")) == pytest.approx(3.9, abs=0.05)
-        assert scores(invoke(*replay_tuned)) == (0.03, 0.15)
+        assert scores(invoke(*replay_tuned)) == pytest.approx((0.025, 0.15), abs=0.002)
 
         with subprocess.Popen([*COMMAND, *run, "--set", "http.listen=127.0.0.1:0"]) as daemon:
             try:
