@@ -133,6 +133,8 @@ def _budget(review: Review) -> Iterator[str]:
         yield "No single instrument or number matters much, so calibrating one would hardly narrow the bands."
     elif name in review.config.signals:
         yield from sentences([f"Calibrating {name} would narrow the bands most. Then give it a smaller `accuracy`."])
+    elif name in review.config.parameters:
+        yield from sentences([f"A better value for {name} would narrow the bands most. Then give it a smaller `sd`."])
     else:
         advice = "give it its `sd`" if name.startswith("parameters.") else "make it a parameter with its `sd`"
         yield from sentences([f"A better value for {short_key(name)} would narrow the bands most. Then {advice}."])

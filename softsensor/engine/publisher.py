@@ -21,6 +21,7 @@ from softsensor.observers.base import MISFIT, Frame
 from softsensor.observers.kalman.filter import KalmanFilter
 from softsensor.samples import Estimate, LabCheck, Quality
 
+_WILD = "is too far from what the model expects, and is not used"
 _BEYOND_THE_WHOLE = 0.02
 _NOISIEST = 9.0  # running NIS: readings that scatter three times as much as their noise says
 
@@ -110,6 +111,9 @@ class Publisher:
             concerns += (f"two different values of {rivals.split_in} both fit the readings so far",)
         if (test_ratio > 1 or of_filter.bank) and (misfit := self._misfit(of_filter)):
             concerns = tuple(one for one in concerns if one != MISFIT) + (misfit,) * (not explained)
+        if of_filter.bank and of_filter.bank.verdict.wild.any():
+            wild = of_filter.bank.verdict.wild[tracker.observer.inputs :].nonzero()[0]
+            concerns += tuple(f"{tracker.model.sensors[i].name} {_WILD}" for i in wild)
         if not of_filter.bank and (beyond := self._beyond_accuracy(of_filter)):
             concerns += (f"{MISFIT} within the accuracy of {joined(beyond)}",)
         if self._has_labs and not explained:

@@ -38,6 +38,7 @@ _NUDGE = 0.02  # of the first sd; small, so that the twin stays on the observer'
 _UNBOUNDED = 1e9
 _FORGOTTEN_SHARE, _NEGLIGIBLE_SHARE_OF_VALUE = 0.02, 0.01
 _POOR_GUESS = 3.0  # first sd; it has settled once the band covers what is left of such an error
+_WILD = 30.0
 _PERHAPS_AN_OUTLIER = 3.0  # sd; nearer than this, a result is far likelier to be sound
 
 
@@ -245,16 +246,19 @@ class Tracker:
     ) -> Track:
         """`lost` are the inputs that are only held. Raises Diverged."""
         state, residuals, twin, widest_gap, rivals, adrift, bank, monitor = track
+        before = bank
         if self.bank and bank:
             state, bank, moved = self.bank.step(state, bank, frame, dt, tick, [*lost], lab)
         else:
             state, moved = self.observer.step(state, frame, dt), None
-        if self.bank and bank and track.bank and self.bank.was_stuck_all_along(track.bank, bank):
+        if self.bank and bank and before and self.bank.was_stuck_all_along(before, bank):
             stuck = tuple(one for one in self.bank.known(bank) if one.stuck)
             blind = np.where(bank.verdict.stuck * (np.arange(len(frame)) >= self.observer.inputs), np.nan, frame)
             return self.with_bank(self.set_adrift(self.start(blind), blind), frame, tick + 1, stuck)
         # Faster than a call.
         track = tuple.__new__(Track, (state, residuals, twin, widest_gap, rivals, adrift, bank, monitor))
+        if self.bank and bank and before and self.bank.has_regained(before, bank):
+            return self.with_bank(self.set_adrift(track, frame), frame, tick + 1, ())
         return track if twin is None and not rivals else self._settling_step(track, tick, frame, dt, moved)
 
     def caught_up(self, track: Track, frame: Frame, seconds: float) -> Track:
@@ -329,6 +333,7 @@ class Tracker:
         expected, variance = self.predict(blind, frame)
         unsettled = self._unsettled(blind, self.compensated(blind, frame))
         residuals, judged, innovations = list(track.residuals), [], dict[Result, float]()
+        wild = set[Result]()
         for result in sorted(results):
             i, error = result.measurement, self._lab_error(track, tick, frame, result, expected)
             residual, before = float(result.value - error - expected[i]), residuals[i]
@@ -336,7 +341,9 @@ class Tracker:
             spread = max(sd, unsettled.item(i)) or 1e-300
             seconded = abs(residual) > GATE * spread and before.is_seconded_by(residual)
             if abs(residual) > GATE * spread:
-                possible = not seconded or self._is_possible(result, blind, frame, GATE * spread)
+                if is_wild := self._is_wild(result, expected.item(i), spread):
+                    wild.add(result)
+                possible = not is_wild and (not seconded or self._is_possible(result, blind, frame, GATE * spread))
                 residuals[i] = before.after_outlier(residual, possible=possible)
                 if result.confirmed:
                     residuals[i] = residuals[i]._replace(overruled=True, impossible=False)
@@ -353,7 +360,8 @@ class Tracker:
         taken = [one for one in judged if one.used]
         if track.bank:  # it weighs the outliers too, unless the same sample has a better result
             others = {one.result.measurement for one in taken}
-            taken += [one for one in judged if math.isfinite(one.predicted) and one.result.measurement not in others]
+            weighed = (one for one in judged if math.isfinite(one.predicted) and one.result not in wild)
+            taken += [one for one in weighed if one.result.measurement not in others]
         lab = _lab(taken, innovations, inputs, len(frame)) if track.bank and taken else None
         informed = self.step(track, tick, _with_results(frame, inputs, taken), dt, lost, lab)
         return informed._replace(residuals=tuple(residuals)), judged
@@ -395,6 +403,11 @@ class Tracker:
             of_rivals = np.array([self.observer.predict(state, frame)[0] for state in rivals.states])
             unsettled = np.fmax(unsettled, np.abs(of_rivals - expected).max(axis=0))
         return unsettled
+
+    def _is_wild(self, result: Result, expected: float, spread: float) -> bool:
+        """Whether it is of another order of magnitude, as in another unit. No linear signature holds so far."""
+        field = self.model.field(self.model.sensors[result.measurement].quantity)
+        return abs(result.value) > _WILD * (abs(expected) + spread + (field.sd if field else 0.0))
 
     def _is_possible(self, result: Result, track: Track, frame: Frame, margin: float) -> bool:
         model, state = self.model.nominal, track.state

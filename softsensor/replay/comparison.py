@@ -11,7 +11,7 @@ _ROUNDING, _ROUNDING_IN_SD = 1e-9, 1e-6
 class Comparison:
     def __init__(self) -> None:
         self._equal = self._different = self._of_another_quality = 0
-        self._largest = 0.0, ""  # as a share of the value's size, and in words
+        self._largest = 0.0, ""  # in sd, and in words
 
     def add(self, estimate: Estimate, published: Estimate, units: Mapping[str, str]) -> None:
         same = (estimate.time, estimate.quality, estimate.reasons) == (
@@ -20,33 +20,38 @@ class Comparison:
             published.reasons,
         )
         for name, value in estimate.values.items():
-            before, sd = published.values.get(name, math.nan), published.sd.get(name, math.nan)
-            slack = _ROUNDING_IN_SD * (sd if sd > 0 else 0.0)
-            same &= _agree(estimate.sd.get(name, math.nan), sd, slack)
-            if _agree(value, before, slack):
-                continue
-            same, share = False, abs(value - before) / max(abs(value), abs(before), 10 * sd if sd > 0 else 0.0)
-            if share > self._largest[0]:
-                size = f"{abs(value - before):.2g} {units.get(name, '')}".rstrip()
-                in_sd = f", or {abs(value - before) / sd:.2g} times its published sd" if sd > 0 else ""
-                self._largest = share, f"{name} at {iso_time(int(published.time))}, by {size}{in_sd}"
+            sd, unit = published.sd.get(name, math.nan), units.get(name, "")
+            where = f"{name} at {iso_time(int(published.time))}"
+            same &= self._compare(where, value, published.values.get(name, math.nan), sd, unit)
+            same &= self._compare(f"the sd of {where}", estimate.sd.get(name, math.nan), sd, sd, unit)
         self._equal, self._different = self._equal + same, self._different + (not same)
         self._of_another_quality += estimate.quality != published.quality
+
+    def _compare(self, what: str, value: float, before: float, sd: float, unit: str) -> bool:
+        """Whether they agree but for rounding. NaN stands for none."""
+        sd = sd if sd > 0 else 0.0
+        if math.isclose(value, before, rel_tol=_ROUNDING, abs_tol=_ROUNDING_IN_SD * sd):
+            return True
+        if math.isnan(value) or math.isnan(before):
+            if math.isnan(value) != math.isnan(before):
+                self._largest = max(self._largest, (_ROUNDING, f"{what}, which only one of them has"))
+            return math.isnan(value) == math.isnan(before)
+        difference = abs(value - before)
+        size = f"{difference:.2g} {unit}".rstrip() + (
+            f", or {difference / sd:.2g} times the published sd" if sd else ""
+        )
+        self._largest = max(self._largest, (difference / (sd or max(abs(value), abs(before))), f"{what}, by {size}"))
+        return False
 
     def notes(self) -> list[str]:
         notes = []
         if self._equal:
             notes.append(f"{self._equal:,} estimates were computed again, and equal those that were published.")
         if self._different:
-            values = f"The value that differs most is {self._largest[1]}." if self._largest[1] else "The values agree."
+            values = f"The largest difference is in {self._largest[1]}." if self._largest[1] else "The values agree."
             notes.append(
                 f"{self._different:,} estimates differ from those that were published, as they may after an upgrade "
                 f"or on another computer. {values} {self._of_another_quality:,} have another quality. "
                 "The journal's table `estimates` has the published ones."
             )
         return notes
-
-
-def _agree(one: float, other: float, slack: float) -> bool:
-    """But for rounding. NaN stands for none."""
-    return (math.isnan(one) and math.isnan(other)) or math.isclose(one, other, rel_tol=_ROUNDING, abs_tol=slack)

@@ -15,7 +15,7 @@ SAVED = Path(__file__).with_name("totaliser-version-1.checkpoint").read_bytes()
 
 
 def resumed(samples):
-    engine = Engine.restore(unit(TOTALISER), SAVED)
+    engine = Engine.restore(unit(TOTALISER, exact=False), SAVED)
     return engine, list(engine.run(samples))[-1]
 
 
@@ -25,7 +25,7 @@ def test_late_data_counts_from_the_checkpoint_on():
 
 
 def test_the_migrated_frames_can_be_stepped_again():
-    engine = Engine.restore(unit(TOTALISER), SAVED)
+    engine = Engine.restore(unit(TOTALISER, exact=False), SAVED)
     engine._frames.revise(engine._frames.open - 100)
     assert list(engine.run(flows(410)[400:]))[-1].values["total"] == pytest.approx(total(410))
 

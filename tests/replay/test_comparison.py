@@ -25,9 +25,14 @@ def test_rounding_is_no_difference():
 def test_the_largest_difference_is_given_with_its_size():
     [note] = notes((estimate(2.01), estimate(2)), (estimate(2.3, quality=Quality.UNCERTAIN), estimate(2)))
     assert note.startswith("2 estimates differ")
-    assert "c at 2027-01-15T08:00:00Z, by 0.3 mol/L, or 3 times its published sd. 1 have another quality" in note
+    assert "c at 2027-01-15T08:00:00Z, by 0.3 mol/L, or 3 times the published sd. 1 have another quality" in note
 
 
 def test_another_band_alone_is_a_difference():
     [note] = notes((estimate(2, 0.2), estimate(2)))
-    assert "The values agree." in note
+    assert "the sd of c at 2027-01-15T08:00:00Z, by 0.1 mol/L" in note
+
+
+def test_a_value_that_is_missing_in_one_is_a_difference():
+    [note] = notes((estimate(math.nan), estimate(2)))
+    assert "which only one of them has" in note

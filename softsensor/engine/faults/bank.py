@@ -27,6 +27,7 @@ _NAMED, _MOST_NAMED = 0.9, 3  # the suspects that hold this share of the probabi
 _CERTAIN, _UNLIKELY = 0.99, 0.05  # that something has changed; that it is a fault
 _MASKING = 25.0  # ln of odds that the model's form has gathered; more would hide a real fault, so it is dropped
 _HARMLESS = 0.5  # sd by which a fault may move an estimate, and leave it good
+_WILD, _WILD_SD = 45.0, 30.0  # usual accuracies, which is 22 K or nine tenths of the reading; and sd
 _SUDDEN = 4.0  # sd: an innovation that gets an onset of its own
 _UNEXPLAINED = 25.0  # NIS beyond what chance gives a block: a second change
 _STILL = 20  # equal readings; noise that is half a deadband gives so many once in a thousand times
@@ -60,6 +61,7 @@ class Verdict(NamedTuple):
     nis: Array  # (measurements,), the running mean for the likeliest hypothesis
     harm: Array  # (k,), the error that the standing faults would have left in the filter
     stuck: Array  # (columns,), whether a signal was found to be so
+    wild: Array  # (columns,), for how many readings a measurement has been too far off for any hypothesis
     changed_at: int | None  # the tick since which it is certain that something has changed
     result_at: int  # that of the last lab result
     finding: Finding | None
@@ -130,7 +132,7 @@ class FaultBank:
         stuck = np.isin(np.arange(len(frame)), of.columns[parts[0].astype(int)[parts[5] > 0]]).astype(float)
         scales, none = self._scales(state, frame, readings, tick), np.zeros(len(frame))
         verdict = Verdict(
-            scales, none, none, None, None, np.ones(len(self._online)), np.zeros(self._k), stuck, None, tick, None
+            scales, none, none, None, None, np.ones(len(self._online)), np.zeros(self._k), stuck, none, None, tick, None
         )
         bank = Bank(tick, posterior, verdict, self._signatures.block(tick), readings, none)
         state, bank = self._concluded(state, bank, self._weighing.mixture(posterior, tick, scales), frame, tick - 1)
@@ -206,7 +208,12 @@ class FaultBank:
             bank = self._with_those_that_move(bank, readings)
             fed[(bank.verdict.stuck > 0) & ~self._is_input] = np.nan
 
+        if any_wild := verdict.wild.any():
+            bank, fed = self._without_the_wild(state, bank, fed, dt)
         after, T = observer.linearised_step(state, fed, dt)
+        if not any_wild and np.abs(after[self._surprise]).max() > _WILD_SD:
+            (bank, fed), any_wild = self._without_the_wild(state, bank, fed, dt), True
+            after, T = observer.linearised_step(state, fed, dt)
         squares = (after[self._surprise] ** 2).tolist()
         sudden = lab is not None or any(
             one > _SUDDEN**2 * max(usual, 1.0) for one, usual in zip(squares, verdict.nis.tolist(), strict=True)
@@ -215,7 +222,7 @@ class FaultBank:
             fed = self._within_the_gate(state, fed, dt)
             after, T = observer.linearised_step(state, fed, dt)
         errors[:, -1] = -compensation
-        if beyond or any_stuck:
+        if beyond or any_stuck or any_wild:
             compensation = np.where(np.isfinite(frame), frame - fed, compensation)
             errors[:, -1] = -np.nan_to_num(compensation)
         if sudden and bank.block.ticks:
@@ -228,13 +235,32 @@ class FaultBank:
         state, bank = self._concluded(after, *self._weighed(bank, tick, scales, lost, lab), fed, tick)
         return state, bank, (state - after)[: self._size] + (0.0 if moved is None else moved)
 
-    def _within_the_gate(self, state: State, frame: Frame, dt: float) -> Frame:
-        """With each reading that is beyond the gate at what the filter expects."""
+    def _expected(self, state: State, frame: Frame, dt: float) -> tuple[Frame, Array]:
+        """The frame as the filter expects it, and the sd of each reading about that."""
         observer, blind = self._filter, np.where(self._is_input, frame, np.nan)
         expected, variance = observer.predict(observer.step(state, blind, dt), frame)
         blind[observer.inputs :] = expected
-        sd = np.hypot(self.hypotheses.noise(np.nan_to_num(blind)), np.sqrt(np.pad(variance, (observer.inputs, 0))))
-        return np.where(np.abs(frame - blind) > GATE * sd, blind, frame)
+        noise = self.hypotheses.noise(np.nan_to_num(blind))
+        return blind, np.hypot(noise, np.sqrt(np.pad(variance, (observer.inputs, 0))))
+
+    def _within_the_gate(self, state: State, frame: Frame, dt: float) -> Frame:
+        """With each reading that is beyond the gate at what the filter expects."""
+        expected, sd = self._expected(state, frame, dt)
+        return np.where(np.abs(frame - expected) > GATE * sd, expected, frame)
+
+    def _without_the_wild(self, state: State, bank: Bank, frame: Frame, dt: float) -> tuple[Bank, Frame]:
+        """An online reading that no linear signature could explain is set aside, until it is nearly right again."""
+        (expected, sd), count = self._expected(state, frame, dt), bank.verdict.wild
+        usual = self.hypotheses.usual_limits(np.nan_to_num(expected))
+        limit = np.where(count > 0, GATE * np.hypot(sd, usual), np.maximum(_WILD_SD * sd, _WILD * usual))
+        is_wild = (np.abs(frame - expected) > limit) & np.append(np.zeros(self._filter.inputs, bool), self._online)
+        count = np.where(np.isfinite(frame), (count + 1) * is_wild, count)
+        return bank._replace(verdict=bank.verdict._replace(wild=count)), np.where(is_wild, np.nan, frame)
+
+    def has_regained(self, before: Bank, bank: Bank) -> bool:
+        """Whether a measurement that was long set aside agrees again. What was concluded without it is not to be kept."""
+        was, now = before.verdict.wild, bank.verdict.wild
+        return was is not now and bool(((was > BLOCK) & (now == 0)).any())
 
     def _with_those_that_move(self, bank: Bank, readings: Array) -> Bank:
         before, now = (self._signatures.layout.split(one).repeats for one in (bank.readings, readings))

@@ -57,7 +57,7 @@ def diagnosis(finding: bank.Finding, started_at: int, config: Config, hypotheses
     total = sum(one.probability for one in finding.suspects)
     options = [f"{words.sentence()} ({words.likelihood()})" for words in each]
     options += ["something else acts in the same way"] * (total < _SURE)
-    ambiguous = len(options) > 1 and total < 1.5
+    ambiguous = len(options) > 1 and total < 1.1
     text = "either " + ", or ".join(options) if ambiguous else ", and ".join(options)
     model, stuck = hypotheses.model, {words.names for words in each if words.kind == "stuck"}
     blind = bool(model.online) and all(model.sensors[i].name in stuck for i in model.online)
@@ -118,7 +118,9 @@ class _Words:
                 unit = difference_unit(signal.calibrated_unit if signal.measures else signal.unit)
                 return f"{_rounded(abs(size))} {unit}".rstrip()
             case "gain":
-                factor = 1 / (1 - size or 1e-9)
+                if size >= 1:
+                    return "many times the true value"
+                factor = 1 / (1 - size)
                 if 0.5 < factor < 1.5:
                     return f"{_rounded(abs(factor - 1) * 100)} % {'high' if factor > 1 else 'low'}"
                 return f"{_rounded(factor)} times the true value"

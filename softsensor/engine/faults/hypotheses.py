@@ -63,9 +63,9 @@ SIZES = np.array([6.0, 30.0, 300.0])
 _SHARES = 0.97, 0.03, 0.0
 _SHARES_IF_MISREAD = 0.9, 0.095, 0.005  # a measurement can be off by anything, as in another unit
 
-_MISFIT, _MISFIT_OF_AN_INPUT, _MISFIT_OF_DYNAMICS = 0.03, 0.08, 0.12
+_MISFIT, _MISFIT_OF_A_SCALE, _MISFIT_OF_DYNAMICS = 0.03, 0.08, 0.12
 """By how many sd the form of a sound model may put each innovation off, in the way of a family. A model errs above all
-in its dynamics, which looks like a wrong number or a lag, less like a wrong input, and least like a wrong sensor."""
+in its dynamics, which looks like a wrong number or a lag, less like a wrong input or gain, least like an offset."""
 
 LAGS = 60.0, 300.0  # s: a thermowell, and one that is fouled
 CLOCK_ERRORS = tuple(
@@ -114,8 +114,12 @@ class Hypotheses:
         """(SIZES, families)."""
         of_an_input = [one.kind in _OF_A_SIGNAL and one.targets[0] in model.inputs for one in families]
         self.misfits = np.select(
-            [self.of("value", "creep", "lag"), np.array(of_an_input), self.of("outlier", "ended")],
-            [_MISFIT_OF_DYNAMICS, _MISFIT_OF_AN_INPUT, 0.0],
+            [
+                self.of("value", "creep", "lag"),
+                np.array(of_an_input) | self.of("gain", "swap"),
+                self.of("outlier", "ended"),
+            ],
+            [_MISFIT_OF_DYNAMICS, _MISFIT_OF_A_SCALE, 0.0],
             _MISFIT,
         )
         self.sd_about_one = np.array([_NEARLY_ONE.get(one.kind, 0.0) for one in families])
@@ -220,6 +224,10 @@ class Hypotheses:
     def noise(self, readings: Array) -> Array:
         """The sd of each entry of a frame."""
         return self._in_frame_units(self._noise, readings)
+
+    def usual_limits(self, readings: Array) -> Array:
+        """The limit of error of each entry of a frame, which is that of a common instrument where it has none."""
+        return self._in_frame_units(self._accuracy[1].T, readings)
 
     def _in_frame_units(self, errors: Array, readings: Array) -> Array:
         absolute, share = errors

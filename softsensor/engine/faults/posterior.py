@@ -43,7 +43,8 @@ _NEGLIGIBLE = 1e-3  # probability
 _LEAST_RATIO = 1.5  # a hypothesis is averaged in only as far as the readings have made it likelier than this
 _STANDS = 0.05  # the probability from which a lasting fault is kept when the mixture is reduced
 _MOST_STANDING = 8
-_SHAPE_ERROR = 0.002  # of the leader's ln odds: no signature is so exact that a smaller difference tells two apart
+_SHAPE_ERROR = 0.002  # of the best ln likelihood ratio; a smaller difference hardly tells two hypotheses apart
+_MOST_SHAPE_ERROR = 15.0  # or the priors of the sizes would count for nothing
 _IMPLICATED = 2.0  # ln of a likelihood ratio
 _STILL_ODDS = math.log(1000.0)  # for an error of a noisy signal that does not move at all
 
@@ -313,6 +314,7 @@ class Weighing:
         """A hypothesis that the readings say nothing of keeps its prior. It is left out, or no band could be narrow."""
         changes, ratios = posterior.changes, posterior.filters.log_ratios
         log_odds, log_ratio, precision = self._components(changes, tick, scales)
+        for_shapes = self._for_shapes(log_odds, log_ratio)
         # What is known of a lab's clock depends on when its results came, so that counts only by its odds.
         log_ratio = np.where(self._clocks, log_odds, log_ratio)
         for j in np.flatnonzero(scales.still).tolist():
@@ -321,8 +323,7 @@ class Weighing:
             if log_ratio[..., j].max() > needed and log_odds.max() > _STILL_ODDS:
                 log_odds[..., j] += log_odds.max() - log_odds[..., j].max() + _STILL_ODDS
         of_the_model, of_each = self._of_the_model(changes, log_odds, log_ratio), np.logaddexp.reduce(log_odds, axis=0)
-        leading = log_odds.max()
-        log_odds = leading + (log_odds - leading) / (1 + _SHAPE_ERROR * max(leading, 0.0))
+        log_odds = log_odds + for_shapes
         log_odds, log_ratio = log_odds - of_the_model, log_ratio - of_the_model
         ratios = np.append(0.0, ratios[1:] - of_the_model)
         # A burst that has passed leaves the state of the null hypothesis, and keeps the evidence that it gained.
@@ -355,6 +356,13 @@ class Weighing:
         found = which, weights, sizes, variances, means, squares, which % self._count, changes.onset.take(which)
         return Mixture(*found, of_each, of_filters / total, top + math.log(total) + of_the_model)
 
+    def _for_shapes(self, log_odds: Array, log_ratio: Array) -> Array:
+        """What each ln likelihood ratio is given back of its distance from the best, since no signature is exact."""
+        compared = (log_odds > _NEVER / 2) & (self._all < self._outlier)
+        best = log_ratio.max(where=compared, initial=0.0)
+        error = min(_SHAPE_ERROR * best, _MOST_SHAPE_ERROR)
+        return compared * (best - log_ratio) * error / (1 + error)
+
     def _of_the_model(self, changes: Changes, log_odds: Array, log_ratio: Array) -> float:
         """How much of the leader's ln likelihood ratio the form of the model may account for.
 
@@ -364,7 +372,8 @@ class Weighing:
         leader = log_odds.argmax()
         which = leader % changes.score.size
         misfit = self._of.misfits[which % self._count] * changes.extent.take(which)
-        share = misfit**2 / (changes.information.take(which) + 1e-300)
+        of_the_readings = changes.information.take(which) - self._first_information[which % self._count]
+        share = misfit**2 / (max(of_the_readings, 0.0) + 1e-12)
         return max(log_ratio.take(leader), 0.0) * share / (1 + share)
 
     def moments(self, posterior: Posterior, mixture: Mixture) -> tuple[Array, Array]:

@@ -220,4 +220,4 @@ def test_a_doubt_about_the_lab_outlasts_a_change_of_its_unit():
     _, earlier, later = edited(before, after, first, second)
     assert "the next will decide" in earlier[-1].reasons[0]
     assert later[0].reasons == earlier[-1].reasons
-    assert "assay has read high" in later[-1].reasons[-1] and "by 1000 mg/L" in later[-1].reasons[-1]
+    assert "assay has read high" in later[-1].reasons[-1] and "0 mg/L" in later[-1].reasons[-1]

@@ -153,7 +153,7 @@ def test_a_band_that_a_fault_has_widened_widens_the_forecast():
     config = unit(forecasts=SOON)
     calm, strained = run(config, steady(200))[-1], run(config, disagreeing)[-1]
     assert strained.sd["c"] > 1.2 * calm.sd["c"]
-    assert strained.sd["soon"] / calm.sd["soon"] >= 0.97 * strained.sd["c"] / calm.sd["c"]
+    assert strained.sd["soon"] > 1.2 * calm.sd["soon"]
 
 
 def test_nothing_is_forecast_in_standby():

@@ -78,7 +78,8 @@ def test_readings_that_the_model_cannot_explain_lower_the_quality():
 def test_the_band_is_calibrated_on_a_fresh_run():
     config = load_config("jacketed-cstr", {"simulation.seed": 7})
     samples, truths = simulated(config)
-    assert rmse(run(config, samples)[100:], truths[100:], "x1") < 0.0006
+    pairs = zip(run(config, samples)[100:], truths[100:], strict=True)
+    assert np.mean([abs(e.values["x1"] - t["x1"]) < 1.96 * e.sd["x1"] for e, t in pairs]) > 0.9  # the bank's is wider
     estimates, truths = run(config.model_copy(update={"diagnose": False}), samples)[100:], truths[100:]
     assert rmse(estimates, truths, "x1") < 0.0006
     inside = [abs(e.values["x1"] - t["x1"]) < 1.96 * e.sd["x1"] for e, t in zip(estimates, truths, strict=True)]

@@ -14,7 +14,7 @@ def test_the_outlet_is_within_0_02_on_kinetics_that_it_never_saw(kinetics):
 
 def test_only_the_lab_moves_the_wall_coefficient():
     fouled = {"simulation.parameters.wall": 0.019, "simulation.duration": "3 h", "estimates.wall": "wall"}
-    config = load_config("etbe", fouled)
+    config = load_config("etbe", fouled | {"exact": True, "diagnose": False})
     samples, _ = simulated(config)
     assert run(config, samples)[-1].values["wall"] == pytest.approx(0.019, abs=0.001)
     online = [sample for sample in samples if not config.signals[sample.signal].lab]
