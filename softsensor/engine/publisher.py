@@ -127,10 +127,13 @@ class Publisher:
         return list(dict.fromkeys(beyond))
 
     def test_ratios(self, track: Track) -> Array:
-        """Per measurement of a filter's track. Above 1, its online readings lastingly fit no hypothesis."""
+        """Per measurement of a filter's track. Above 1, its online readings do not fit."""
         observer = self._filter.observer
         assert isinstance(observer, KalmanFilter)
-        return track.bank.verdict.nis / _NOISIEST if track.bank else observer.test_ratios(track.state)
+        if track.bank is None:
+            return observer.test_ratios(track.state)
+        verdict = track.bank.verdict
+        return np.maximum(verdict.nis / _NOISIEST, 2.0 * (verdict.gated[observer.inputs :] > 0))
 
     def _misfit(self, track: Track) -> str:
         """The reason that names those sensors, if there are any."""

@@ -357,6 +357,8 @@ class Tracker:
                 innovations[result] = residual / spread
             used = residuals[i].accepts_last and math.isfinite(residual)
             judged.append(Judged(result, float(expected[i] + error), sd, used))
+        if track.bank and any(one.outlier for one in residuals):  # it fits no rival either, and would mislead them all
+            track = track._replace(rivals=None)
         taken = [one for one in judged if one.used]
         if track.bank:  # it weighs the outliers too, unless the same sample has a better result
             others = {one.result.measurement for one in taken}

@@ -28,6 +28,8 @@ _CERTAIN, _UNLIKELY = 0.99, 0.05  # that something has changed; that it is a fau
 _MASKING = 25.0  # ln of odds that the model's form has gathered; more would hide a real fault, so it is dropped
 _HARMLESS = 0.5  # sd by which a fault may move an estimate, and leave it good
 _WILD, _WILD_SD = 45.0, 30.0  # usual accuracies, which is 22 K or nine tenths of the reading; and sd
+_STILL_POSSIBLE = 0.02  # probability
+_MOST_GATED = 8  # readings in a row beyond the gate, after which no hypothesis is going to explain them
 _SUDDEN = 4.0  # sd: an innovation that gets an onset of its own
 _UNEXPLAINED = 25.0  # NIS beyond what chance gives a block: a second change
 _STILL = 20  # equal readings; noise that is half a deadband gives so many once in a thousand times
@@ -62,6 +64,7 @@ class Verdict(NamedTuple):
     harm: Array  # (k,), the error that the standing faults would have left in the filter
     stuck: Array  # (columns,), whether a signal was found to be so
     wild: Array  # (columns,), for how many readings a measurement has been too far off for any hypothesis
+    gated: Array  # (columns,), and for how many in a row it has been beyond the gate
     changed_at: int | None  # the tick since which it is certain that something has changed
     result_at: int  # that of the last lab result
     finding: Finding | None
@@ -118,6 +121,7 @@ class FaultBank:
         self._pushes = np.pad(of.pushes, ((0, 0), (0, 1)))
         self._is_input = np.arange(len(signals)) < observer.inputs
         self._is_offset, self._is_outlier = of.of("offset"), of.of("outlier")
+        self._is_a_fault = ~of.of("jump", "trend", "outlier", "ended", "mended")
         self._online = np.isin(np.arange(len(observer.model.sensors)), observer.model.online)
         self._P, self._surprise = observer.layout.place("P"), observer.layout.place("surprise")
 
@@ -132,7 +136,19 @@ class FaultBank:
         stuck = np.isin(np.arange(len(frame)), of.columns[parts[0].astype(int)[parts[5] > 0]]).astype(float)
         scales, none = self._scales(state, frame, readings, tick), np.zeros(len(frame))
         verdict = Verdict(
-            scales, none, none, None, None, np.ones(len(self._online)), np.zeros(self._k), stuck, none, None, tick, None
+            scales,
+            none,
+            none,
+            None,
+            None,
+            np.ones(len(self._online)),
+            np.zeros(self._k),
+            stuck,
+            none,
+            none,
+            None,
+            tick,
+            None,
         )
         bank = Bank(tick, posterior, verdict, self._signatures.block(tick), readings, none)
         state, bank = self._concluded(state, bank, self._weighing.mixture(posterior, tick, scales), frame, tick - 1)
@@ -209,10 +225,10 @@ class FaultBank:
             fed[(bank.verdict.stuck > 0) & ~self._is_input] = np.nan
 
         if any_wild := verdict.wild.any():
-            bank, fed = self._without_the_wild(state, bank, fed, dt)
+            bank, fed = self._without_the_wild(state, bank, frame, fed, dt)
         after, T = observer.linearised_step(state, fed, dt)
         if not any_wild and np.abs(after[self._surprise]).max() > _WILD_SD:
-            (bank, fed), any_wild = self._without_the_wild(state, bank, fed, dt), True
+            (bank, fed), any_wild = self._without_the_wild(state, bank, frame, fed, dt), True
             after, T = observer.linearised_step(state, fed, dt)
         squares = (after[self._surprise] ** 2).tolist()
         sudden = lab is not None or any(
@@ -221,6 +237,8 @@ class FaultBank:
         if beyond := max(squares) > GATE**2:  # the filter is spared it, and the bank takes it whole
             fed = self._within_the_gate(state, fed, dt)
             after, T = observer.linearised_step(state, fed, dt)
+        if beyond or verdict.gated.any():
+            bank = self._counting_the_gated(bank, np.array(squares))
         errors[:, -1] = -compensation
         if beyond or any_stuck or any_wild:
             compensation = np.where(np.isfinite(frame), frame - fed, compensation)
@@ -248,17 +266,26 @@ class FaultBank:
         expected, sd = self._expected(state, frame, dt)
         return np.where(np.abs(frame - expected) > GATE * sd, expected, frame)
 
-    def _without_the_wild(self, state: State, bank: Bank, frame: Frame, dt: float) -> tuple[Bank, Frame]:
+    def _counting_the_gated(self, bank: Bank, squares: Array) -> Bank:
+        """`squares` are those of the normalized innovations, and 0 where nothing was read."""
+        squares, verdict = np.pad(squares * self._online, (self._filter.inputs, 0)), bank.verdict
+        gated = np.where(squares > 0, (verdict.gated + 1) * (squares > GATE**2), verdict.gated)
+        gives_up = (gated >= _MOST_GATED) | (verdict.wild + verdict.stuck > 0)
+        wild = np.where(gated >= _MOST_GATED, gated, verdict.wild)
+        return bank._replace(verdict=verdict._replace(gated=gated * ~gives_up, wild=wild))
+
+    def _without_the_wild(self, state: State, bank: Bank, read: Frame, frame: Frame, dt: float) -> tuple[Bank, Frame]:
         """An online reading that no linear signature could explain is set aside, until it is nearly right again."""
         (expected, sd), count = self._expected(state, frame, dt), bank.verdict.wild
         usual = self.hypotheses.usual_limits(np.nan_to_num(expected))
         limit = np.where(count > 0, GATE * np.hypot(sd, usual), np.maximum(_WILD_SD * sd, _WILD * usual))
-        is_wild = (np.abs(frame - expected) > limit) & np.append(np.zeros(self._filter.inputs, bool), self._online)
+        off = np.minimum(np.abs(frame - expected), np.abs(read - expected))  # a compensated fault may have ended
+        is_wild = (off > limit) & np.append(np.zeros(self._filter.inputs, bool), self._online)
         count = np.where(np.isfinite(frame), (count + 1) * is_wild, count)
         return bank._replace(verdict=bank.verdict._replace(wild=count)), np.where(is_wild, np.nan, frame)
 
     def has_regained(self, before: Bank, bank: Bank) -> bool:
-        """Whether a measurement that was long set aside agrees again. What was concluded without it is not to be kept."""
+        """Whether a measurement that was long set aside agrees again. What was concluded without it is not kept."""
         was, now = before.verdict.wild, bank.verdict.wild
         return was is not now and bool(((was > BLOCK) & (now == 0)).any())
 
@@ -362,11 +389,12 @@ class FaultBank:
         mean, covariance = weighing.moments(posterior, mixture)
         families, onsets = mixture.families, mixture.onsets
         # Until a fault is diagnosed, it only widens the band, so that no good estimate rests on a guess.
-        doubtful = ~of.of_the_plant[families]
-        if doubtful.any() and verdict.finding is None:
+        doubtful = self._is_a_fault[families]
+        if verdict.finding is None and doubtful.any() and (sound := 1 - mixture.weights @ doubtful) > _STILL_POSSIBLE:
             left_out = posterior.changes.effect.reshape(len(mean), -1)[:, mixture.which] @ (mixture.means * doubtful)
-            mean, covariance = mean - left_out, covariance + np.outer(left_out, left_out)
-            mixture = mixture._replace(means=mixture.means * ~doubtful)
+            apart = (mean - left_out - posterior.filters.means[0]) / sound + posterior.filters.means[0] - mean
+            mean, covariance = mean + apart, covariance + np.outer(apart, apart)
+            mixture = mixture._replace(means=mixture.means * ~doubtful / sound)
         # A lab's next result is judged as it is, unless one explanation is likelier than not.
         shares = np.bincount(families, mixture.weights, len(of.families))[families]
         weights = np.where(of.of_the_lab[families], (shares > 0.5) / shares, 1.0)
@@ -409,6 +437,8 @@ class FaultBank:
         stuck = self._is_offset & (verdict.stuck[of.columns] > 0)
         ended = mixture.weights[of.kinds[mixture.families] == "ended"].sum()
         new = new / (1 - ended if ended < 0.5 else 1.0)  # until readings decide that, it is taken to go on
+        if not before and self._weighing.may_be_an_outlier(posterior, verdict.result_at):  # the next result decides
+            new = new * ~of.of_the_lab[mixture.families]
         if max(new.sum(), standing.sum(), stuck.any()) < (_CLEARED if before else ALARM):
             return verdict._replace(finding=None)
         families, onsets = mixture.families, mixture.onsets

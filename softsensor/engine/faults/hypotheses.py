@@ -214,7 +214,7 @@ class Hypotheses:
         self._first_sd = rates + [
             field.sd if (field := model.field("".join(one.targets))) else 0.0 for one in self.families
         ]
-        self._is_gain, self.of_the_plant = self.of("gain"), self.of("jump", "trend")
+        self._is_gain, self._of_the_plant = self.of("gain"), self.of("jump", "trend")
         self._grows, self._per_second = (
             self.of("drift", "creep", "trend"),
             np.where(self.of("creep", "trend"), self.period, 1.0),
@@ -238,7 +238,7 @@ class Hypotheses:
 
     def drifts(self, drift: Array) -> Array:
         """From that of each mode to that of the state which each jump is of."""
-        return self.of_the_plant * drift[self._modes]
+        return self._of_the_plant * drift[self._modes]
 
     def scales(self, readings: Array, drift: Array) -> tuple[Array, Array]:
         """Per family: the size that stands for one usual accuracy, and the size beyond which it is a fault.
@@ -250,8 +250,8 @@ class Hypotheses:
         level = np.where(self._is_gain, np.maximum(np.abs(readings), floor)[self.columns], 1.0)
         own, usual = np.where(self.columns < 0, NUMBER_LIMIT, limits[:, self.columns] / level)
         jump = _JUMP * np.maximum(self._first_sd, 5 * math.sqrt(_HOUR) * drift)
-        beyond = np.where(self.has_own_prior | self.of_the_plant, self._fixed_limits, _BEYOND * own)
-        return np.where(self.of_the_plant, jump, usual) / self._per_second, beyond / self._per_second
+        beyond = np.where(self.has_own_prior | self._of_the_plant, self._fixed_limits, _BEYOND * own)
+        return np.where(self._of_the_plant, jump, usual) / self._per_second, beyond / self._per_second
 
     def growth(self, families: NDArray[np.intp] | np.intp | int, ages: Array) -> Array:
         """What a size of 1 amounts to after so many ticks."""

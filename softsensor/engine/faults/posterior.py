@@ -376,6 +376,11 @@ class Weighing:
         share = misfit**2 / (max(of_the_readings, 0.0) + 1e-12)
         return max(log_ratio.take(leader), 0.0) * share / (1 + share)
 
+    def may_be_an_outlier(self, posterior: Posterior, tick: int) -> bool:
+        """Whether the lab result of that tick was far off, and seconded no earlier one."""
+        changes = posterior.changes
+        return bool(((changes.onset >= tick) & (changes.log_prior > _NEVER / 2))[:, self._outlier].any())
+
     def moments(self, posterior: Posterior, mixture: Mixture) -> tuple[Array, Array]:
         """The mean and the covariance of x."""
         (means, covariances, *_), weights = posterior.filters, mixture.of_filters

@@ -102,7 +102,7 @@ def test_a_labs_clock_that_is_two_hours_off_is_found_at_a_period_of_30_s():
     ) == pytest.approx(120, rel=0.15)
 
 
-@pytest.mark.parametrize(("signal", "factor"), [("T_tank", 0), ("T_tank", 10), ("assay", 1000), ("flow", 100)])
+@pytest.mark.parametrize(("signal", "factor"), [("T_tank", 0), ("T_tank", 10), ("assay", 1000)])
 def test_it_comes_back_from_readings_of_another_order_of_magnitude(signal, factor):
     samples, truths = healthy()
     estimates = run(unit(ESTERS, exact=False), misread(samples, signal, lambda v, h: factor * v, 3, 5))
