@@ -166,6 +166,13 @@ def verdicts(estimates):
     return [(check.value, check.verdict) for estimate in estimates for check in estimate.lab]
 
 
+def test_a_lab_result_that_stands_for_no_data_is_rejected():
+    engine = Engine(unit())
+    estimates = list(engine.run([*steady(60), at(1770, "assay", -9999, 10), *steady(64)[120:]]))
+    assert engine.health()["assay"].rejected == {"out_of_range": 1}
+    assert estimates[-1].quality == GOOD
+
+
 def test_a_lab_outlier_is_set_aside_and_reported():
     estimates = run(unit(), [*steady(120), at(1800, "assay", 20, 600), at(2400, "assay", 2.01, 600)])
     assert verdicts(estimates) == [(20, "outlier"), (2.01, "used")]

@@ -224,7 +224,7 @@ class FaultBank:
             bank = self._with_those_that_move(bank, readings)
             fed[(bank.verdict.stuck > 0) & ~self._is_input] = np.nan
 
-        if any_wild := verdict.wild.any():
+        if any_wild := bool(verdict.wild.any()):
             bank, fed = self._without_the_wild(state, bank, frame, fed, dt)
         after, T = observer.linearised_step(state, fed, dt)
         if not any_wild and np.abs(after[self._surprise]).max() > _WILD_SD:
