@@ -67,6 +67,8 @@ _MISFIT, _MISFIT_OF_A_SCALE, _MISFIT_OF_DYNAMICS = 0.03, 0.08, 0.12
 """By how many sd the form of a sound model may put each innovation off, in the way of a family. A model errs above all
 in its dynamics, which looks like a wrong number or a lag, less like a wrong input or gain, least like an offset."""
 
+_MISFIT_OF_A_RAMP = 0.01  # a misfit that comes again and again does not look like a sensor's drift
+
 LAGS = 60.0, 300.0  # s: a thermowell, and one that is fouled
 CLOCK_ERRORS = tuple(
     sign * 60.0 * minutes for minutes in (5, 10, 15, 20, 30, 45, 60, 120, 180) for sign in (1, -1)
@@ -113,15 +115,13 @@ class Hypotheses:
         self.size_shares = np.where(misread, *np.array([_SHARES_IF_MISREAD, _SHARES])[..., None])
         """(SIZES, families)."""
         of_an_input = [one.kind in _OF_A_SIGNAL and one.targets[0] in model.inputs for one in families]
-        self.misfits = np.select(
-            [
-                self.of("value", "creep", "lag"),
-                np.array(of_an_input) | self.of("gain", "swap"),
-                self.of("outlier", "ended"),
-            ],
-            [_MISFIT_OF_DYNAMICS, _MISFIT_OF_A_SCALE, 0.0],
-            _MISFIT,
-        )
+        misfits = [
+            (self.of("value", "creep", "lag"), _MISFIT_OF_DYNAMICS),
+            (np.array(of_an_input) | self.of("gain", "swap"), _MISFIT_OF_A_SCALE),
+            (self.of("drift"), _MISFIT_OF_A_RAMP),
+            (self.of("outlier", "ended"), 0.0),
+        ]
+        self.misfits = np.select([which for which, _ in misfits], [size for _, size in misfits], _MISFIT)
         self.sd_about_one = np.array([_NEARLY_ONE.get(one.kind, 0.0) for one in families])
         # A partial swap of two measurements would pass for a smoother reading. Inputs act less linearly.
         self.sd_about_one[[one.kind == "swap" and one.targets[0] not in model.inputs for one in families]] = _EXCHANGED
