@@ -52,7 +52,7 @@ class History:
         eventful, self.track = tick in self.events, self._step(self.track, tick, frame)
         if self.settling or eventful:
             # The step in which an input returns was still taken with its old value.
-            resumed = self.events.get(tick, PLAIN).unforeseen > 0
+            resumed = bool(self.events.get(tick, PLAIN).unforeseen > 0)  # times may be numpy's
             self.settling = self.track is not None and (self.track.twin is not None or resumed)
         # A tick that is a multiple of 2ⁿ, and of no higher power, replaces the one 8·2ⁿ ticks before it.
         self._kept.pop(tick - 2 * _KEPT_PER_OCTAVE * (tick & -tick), None)
