@@ -16,6 +16,7 @@ from softsensor.connectors.opcua.values import NODE_IS_GONE, status_code, status
 
 class Feed:
     def __init__(self, session: Session, intake: Intake, interval: float) -> None:
+        self._refused = set[Address]()
         self._session, self._intake, self._interval = session, intake, interval
         self._structures = Structures(session)
 
@@ -34,8 +35,11 @@ class Feed:
         """Those that may be used. The others are reported."""
         nodes = self._session.resolve(list(addresses))
         values = dict(zip(nodes, await self._session.read(list(nodes.values())), strict=True))
-        refused = await self._verify(addresses, names_too=False)
-        return {a: await self._structures.unpack(data, nodes[a]) for a, data in values.items() if a not in refused}
+        # One that is its old tag again may have become so only after the read.
+        refused, doubted = await self._verify(addresses, names_too=False), self._refused
+        self._refused = doubted.difference(addresses).union(refused)
+        usable = {a: data for a, data in values.items() if a not in refused and a not in doubted}
+        return {a: await self._structures.unpack(data, nodes[a]) for a, data in usable.items()}
 
     async def _verify(self, addresses: Collection[Address], *, names_too: bool) -> Collection[Address]:
         """Reports and returns those that must not be used."""
